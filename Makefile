@@ -1,0 +1,60 @@
+# Every target sets up what it needs in .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+CXX_SOURCES := $(shell find csrc -name '*.cpp' -o -name '*.hpp')
+BUILD_INPUTS := setup.py pyproject.toml $(CXX_SOURCES) $(wildcard csrc/cython/*.pyx)
+CHOLMOD_HEADER := $(firstword $(wildcard $(addsuffix /cholmod.h, \
+	/usr/include/suitesparse /usr/include /usr/local/include/suitesparse /opt/homebrew/include/suitesparse)))
+
+.PHONY: demo test lint bench bench-small install clean
+.SECONDARY:
+
+demo: install
+	$(BIN)/python examples/demo.py
+
+test: install $(VENV)/.extra-test
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: install $(VENV)/.extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
+	printf '%s\n' $(filter %.cpp,$(CXX_SOURCES)) | xargs -n 1 -P 2 \
+		$(CXX) -std=c++17 -fsyntax-only -fopenmp-simd -Wall -Wextra -Wpedantic -Wshadow=local -Werror -Icsrc \
+		$$($(BIN)/python -m pybind11 --includes | sed 's/-I/-isystem /g')
+
+bench: install $(VENV)/.extra-bench
+	$(BIN)/python bench/run.py $(ARGS)
+
+bench-small: install
+	$(BIN)/python bench/run.py --small $(ARGS)
+
+install: $(VENV)/.built $(if $(CHOLMOD_HEADER),$(VENV)/.cholmod)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --upgrade pip
+
+$(VENV)/.built: $(BUILD_INPUTS) | $(BIN)/python
+	@echo "Building spmarket; the first time takes a few minutes."
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+# An extra's requirements alone: asking pip for ".[extra]" would compile the package again.
+requirements = $(BIN)/python -c "import tomllib; \
+	print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$(1)'], sep='\n')" \
+	> $@.txt && $(BIN)/python -m pip install --quiet --requirement $@.txt
+
+$(VENV)/.extra-%: pyproject.toml | $(VENV)/.built
+	$(call requirements,$*)
+	@touch $@
+
+$(VENV)/.cholmod: pyproject.toml | $(VENV)/.built
+	export SUITESPARSE_INCLUDE_DIR=$(dir $(CHOLMOD_HEADER)); $(call requirements,cholmod) \
+		|| echo "scikit-sparse did not build; SciPy's SuperLU will serve."
+	@touch $@
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info spcore/*.so demo-output

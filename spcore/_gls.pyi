@@ -1,0 +1,3 @@
+from spcore.arrays import Floats, Ints
+
+def lag_gram(start: Ints, column: Ints, weight: Floats, z: Floats) -> Floats: ...
