@@ -1,0 +1,39 @@
+"""Spatial models of retail sales."""
+
+from spmarket import simulate
+from spmarket.error.model import SpatialError
+from spmarket.exceptions import (
+    ApproximationWarning,
+    BoundaryWarning,
+    ConvergenceWarning,
+    DroppedRowsWarning,
+    IdentificationWarning,
+    InputError,
+    IslandWarning,
+    SpmarketError,
+    SpmarketWarning,
+)
+from spmarket.files.archive import load
+from spmarket.results.result import Result
+from spmarket.space.moran import moran
+from spmarket.space.weights import Weights
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ApproximationWarning",
+    "BoundaryWarning",
+    "ConvergenceWarning",
+    "DroppedRowsWarning",
+    "IdentificationWarning",
+    "InputError",
+    "IslandWarning",
+    "Result",
+    "SpatialError",
+    "SpmarketError",
+    "SpmarketWarning",
+    "Weights",
+    "load",
+    "moran",
+    "simulate",
+]

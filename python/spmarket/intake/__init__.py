@@ -1,0 +1,1 @@
+"""From a user's table to plain arrays: formulas, ids, coordinates, periods and dropped rows."""

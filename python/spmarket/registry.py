@@ -1,0 +1,20 @@
+"""The models, by their names on the command line. Shared code finds a family only here."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import pandas as pd
+
+from spmarket import simulate
+from spmarket.error.model import SpatialError
+from spmarket.model import Model
+
+
+class Family(NamedTuple):
+    model: type[Model]
+    simulate: Callable[..., pd.DataFrame]
+
+
+FAMILIES: dict[str, Family] = {
+    "error": Family(SpatialError, simulate.spatial_error),
+}

@@ -1,0 +1,13 @@
+"""Simulated tables, one function a model.
+
+Each table's `attrs` hold the true `params`, and the `formula` and `arguments` that fit it.
+"""
+
+from spmarket.error.simulate import spatial_error
+
+error = spatial_error  # the model's name on the command line
+
+__all__ = [
+    "error",
+    "spatial_error",
+]

@@ -1,0 +1,93 @@
+"""A model's places: their ids, locations and weights, from `weights=` or `coords=`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spcore.arrays import Floats, Ints
+from spmarket.exceptions import InputError, counted, listing
+from spmarket.intake.coordinates import Coordinates, has_geometry, locations_by_id
+from spmarket.intake.ids import Ids, encode_ids
+from spmarket.remarks import Remarks
+from spmarket.space.weights import Weights, as_weights, describe_weights, locate_in
+from spmarket.storable import storable
+
+
+@storable("places")
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Every place of the weights, with data or not, in sorted order of their ids.
+
+    `xy` is NaN for a place without a known location, and None when no coordinates were given.
+    """
+
+    weights: Weights
+    coordinates: Coordinates | None
+    xy: Floats | None
+    from_coordinates: bool
+
+    @property
+    def ids(self) -> pd.Index:
+        return self.weights.ids
+
+
+def find_coordinates(
+    table: pd.DataFrame, weights: Any, coords: Any, geographic: bool | None
+) -> Coordinates | None:
+    """The table's coordinates. Beside `weights` they are optional, and serve only for maps."""
+    if coords is None and not has_geometry(table):
+        if weights is None:
+            raise InputError(
+                "Say which places are neighbours: pass weights=, or coords=('lon', 'lat')."
+            )
+        return None
+    return Coordinates.find(table, coords, geographic)
+
+
+def take_places(
+    table: pd.DataFrame,
+    ids: Ids,
+    role: str,
+    remarks: Remarks,
+    *,
+    weights: Any,
+    coords: Any,
+    geographic: bool | None,
+) -> tuple[Places, Ints]:
+    """The places, and each row's among them (-1 without an id).
+
+    Places of the weights that have no rows are kept, to be treated as unobserved.
+    """
+    coordinates = find_coordinates(table, weights, coords, geographic)
+    xy = None if coordinates is None else locations_by_id(ids, coordinates.read(table), role)
+    place = np.arange(len(ids.labels))
+    if weights is None:
+        assert coordinates is not None and xy is not None
+        if (lost := np.isnan(xy).any(axis=1)).any():
+            raise InputError(
+                f"There are no coordinates for {role} {listing(ids.labels[lost])}. Add them, or "
+                "remove those rows."
+            )
+        matched = Weights.voronoi(xy, ids.labels, geographic=coordinates.geographic)
+        remarks.note(coordinates.describe())
+    else:
+        given = as_weights(weights)
+        order = encode_ids(given.ids)
+        place = order.codes[locate_in(given, ids.labels)]
+        labels = order.labels.astype(object).to_numpy(copy=True)
+        labels[place] = ids.labels.astype(object)  # as the data spell them
+        rows = np.argsort(order.codes)
+        spelled = pd.Index(labels, name=ids.labels.name).infer_objects()
+        matched = Weights(given.matrix[rows][:, rows], spelled, given.standardized)
+        if xy is not None:
+            xy, known = np.full((len(matched), 2), np.nan), xy
+            xy[place] = known
+        if extra := len(matched) - len(ids.labels):
+            remarks.note(
+                f"The weights have {counted(extra, 'place')} without data: kept, unobserved."
+            )
+    source = "Voronoi neighbours" if weights is None else "Weights"
+    remarks.note(f"{source}: {describe_weights(matched)}.")
+    return Places(matched, coordinates, xy, weights is None), np.append(place, -1)[ids.codes]
