@@ -117,9 +117,13 @@ def _find_rhythm(times: pd.Index) -> tuple[str, int, int, int]:
     strays = (days - weekdays + 3) % 7 - 3
     usual = int(np.argmin((strays**2).sum(axis=1)))
     weeks = np.unique(days - strays[usual])
+    monthly = len(days) > 1 and len(months) == len(days) and np.diff(days).min() >= 25
     if len(weeks) > 1 and np.ptp(strays[usual]) <= _WEEKLY_SLACK:
-        return "day", *_even_steps(weeks), _WEEKLY_SLACK
-    if len(days) > 1 and len(months) == len(days) and np.diff(days).min() >= 25:
+        origin, step = _even_steps(weeks)
+        # Each month's first Monday also falls on one weekday, four or five weeks apart.
+        if step > 7 or not monthly or np.median(np.diff(months)) > 1:
+            return "day", origin, step, _WEEKLY_SLACK
+    if monthly:
         return "month", *_even_steps(months), 0
     return "day", *_even_steps(days), 0
 
