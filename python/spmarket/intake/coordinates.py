@@ -50,7 +50,7 @@ class Coordinates:
         first, second = (get_column(table, name, role).name for name in coords)
         if first == second:
             raise InputError(f"{role} names {first!r} twice; it needs two different columns.")
-        axes = (_axis(first), _axis(second))
+        axes = _axes(str(first), str(second))
         if axes[0] and axes[0] == axes[1]:
             raise InputError(f"{role} names {first!r} and {second!r}, which are both {axes[0]}s.")
         if geographic is None:
@@ -63,8 +63,15 @@ class Coordinates:
     def unit(self) -> str:
         return "km" if self.geographic else "coordinate units"
 
-    def describe(self) -> str:
-        source = " and ".join(map(str, self.columns)) if self.columns else "the geometry"
+    def is_in(self, table: pd.DataFrame) -> bool:
+        return (
+            has_geometry(table) if self.columns is None else any(c in table for c in self.columns)
+        )
+
+    def describe(self, *others: "Coordinates") -> str:
+        source = "; ".join(
+            " and ".join(map(str, each.columns or ["the geometry"])) for each in (self, *others)
+        )
         if self.geographic:
             return f"Coordinates ({source}) are degrees; distances are great circles, in km."
         return f"Coordinates ({source}) are planar; distances are in their own units."
@@ -134,8 +141,19 @@ def locations_by_id(ids: Ids, xy: Floats, role: str) -> Floats:
     return np.ascontiguousarray(np.where(np.isinf(low), np.nan, low).T)
 
 
-def _axis(name: Any) -> str | None:
-    words = set(re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", str(name)).lower()))
+def _axes(first: str, second: str) -> tuple[str | None, str | None]:
+    """What the two names say. `slon` and `slat` say it only as a pair: `flat` alone does not."""
+    as_latitude = [re.sub("longitude", "latitude", name.lower()) for name in (first, second)]
+    as_latitude = [re.sub("long?|lng", "lat", name) for name in as_latitude]
+    if as_latitude[0] == second.lower() != first.lower():
+        return "longitude", "latitude"
+    if as_latitude[1] == first.lower() != second.lower():
+        return "latitude", "longitude"
+    return _axis(first), _axis(second)
+
+
+def _axis(name: str) -> str | None:
+    words = set(re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower()))
     if words & _LONGITUDE and not words & _LATITUDE:
         return "longitude"
     return "latitude" if words & _LATITUDE and not words & _LONGITUDE else None
