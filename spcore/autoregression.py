@@ -121,7 +121,7 @@ class SpatialFilter:
 def within_components(matrix: sparse.csr_array) -> tuple[sparse.csr_array, Any]:
     """The matrix less its links between strong components, which leaves its eigenvalues as they
     are; and the component of each row."""
-    labels = csgraph.connected_components(matrix, connection="strong")[1]
+    labels = csgraph.connected_components(matrix != 0, connection="strong")[1]
     inside = labels[entry_rows(matrix)] == labels[matrix.indices]
     result = with_values(matrix, matrix.data * inside).copy()
     result.eliminate_zeros()

@@ -14,6 +14,7 @@ from spmarket.exceptions import (
     SpmarketWarning,
 )
 from spmarket.files.archive import load
+from spmarket.gravity.model import Gravity
 from spmarket.results.result import Result
 from spmarket.space.moran import moran
 from spmarket.space.weights import Weights
@@ -25,6 +26,7 @@ __all__ = [
     "BoundaryWarning",
     "ConvergenceWarning",
     "DroppedRowsWarning",
+    "Gravity",
     "IdentificationWarning",
     "InputError",
     "IslandWarning",

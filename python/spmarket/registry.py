@@ -7,6 +7,7 @@ import pandas as pd
 
 from spmarket import simulate
 from spmarket.error.model import SpatialError
+from spmarket.gravity.model import Gravity
 from spmarket.model import Model
 
 
@@ -17,4 +18,5 @@ class Family(NamedTuple):
 
 FAMILIES: dict[str, Family] = {
     "error": Family(SpatialError, simulate.spatial_error),
+    "gravity": Family(Gravity, simulate.gravity),
 }

@@ -4,10 +4,12 @@ Each table's `attrs` hold the true `params`, and the `formula` and `arguments` t
 """
 
 from spmarket.error.simulate import spatial_error
+from spmarket.gravity.simulate import gravity
 
 error = spatial_error  # the model's name on the command line
 
 __all__ = [
     "error",
+    "gravity",
     "spatial_error",
 ]
