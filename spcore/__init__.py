@@ -1,3 +1,7 @@
 """The numerical core of spmarket: arrays in, arrays out. Imports NumPy and SciPy only."""
 
-__all__: list[str] = []
+from spcore.series import series_logdet
+
+__all__ = [
+    "series_logdet",
+]

@@ -127,7 +127,7 @@ class Dependence:
         return np.log1p(a[..., None] * values) @ counts
 
     @cached_property
-    def _own_eigenvalues(self) -> tuple[Floats, Floats]:
+    def _own_eigenvalues(self) -> tuple[Floats, Any]:
         values, which = np.unique(self.own, return_inverse=True)
         return values, np.bincount(which, self.market.zone_rows - 1)
 

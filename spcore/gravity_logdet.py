@@ -84,7 +84,7 @@ class ZoneSystem:
         customers = float(self.dependence.within_zones(np.array(a))) + (
             factor.logdet if factor else 0
         )
-        roots = np.zeros(0)
+        roots: np.ndarray = np.zeros(0)
         if with_stores:
             roots = np.linalg.eigvals((1 - a) * self._store_matrix(a, factor))
         return lambda y: customers + np.log(np.abs(1 - y[..., None] * roots)).sum(axis=-1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from spcore.arrays import Floats, Ints
 from spcore.gravity_dependence import Dependence, Market, rank_weights
-from spcore.gravity_logdet import LogdetSurface
+from spcore.gravity_logdet import LogdetSurface, customer_guess
 from spcore.gravity_ranks import RankSums
 from spcore.gravity_screen import screen, tabulate
 from spcore.gravity_strength import Objective, Strength, StrengthFit, fit_strength
@@ -91,7 +91,7 @@ class _Ceilings:
 
     def learn(self, changes: Floats, reach: Floats) -> None:
         # Over a very short reach, the change is only that of the table's own error.
-        if (telling := reach > 0.02).any():
+        if (telling := reach > 1e-3).any():
             self._seen.append(float(np.max(np.abs(changes[telling]) / reach[telling])))
             least = self._LEAST if len(self._seen) >= self._EVIDENCE else self._CAUTIOUS
             self.slope = max(least, 2 * max(self._seen))
@@ -141,7 +141,7 @@ class _Search:
         return int(sample[np.argmax(loglik >= loglik.max() - _TIE)])
 
     def best_of(self, grid: list[tuple[int, float]]) -> tuple[Candidate, float]:
-        omega = rank_weights(*np.transpose(grid), self.sums.ranks)
+        omega = rank_weights([m for m, _ in grid], [rho for _, rho in grid], self.sums.ranks)
         leader, ceilings = self.first_leader(omega), _Ceilings(len(grid))
         best = self.fit(*grid[leader], None)
         ceilings.settle(leader)
@@ -162,7 +162,11 @@ class _Search:
                 explore=explore,
             )
             worst, explore = min(worst, float(loglik.min())), False
-            size = 1 + np.maximum(np.abs(logdet), abs(logdet[-1]))
+            # C's part in the log-determinant, which vanishes with a = lambda w.
+            a = np.prod(self.strength.values(points[both]), axis=0)
+            size = (
+                a * np.abs(logdet) - customer_guess(a, self.sums.trace_of_square(weights)) + 1e-12
+            )
             from_leader = size * self.sums.distance(weights, weights[-1])
             errors = {-1: best.fit.loglik - loglik[-1]}
             ceilings.lower(both, loglik + errors[-1], from_leader)
@@ -181,7 +185,7 @@ class _Search:
                 misplaced = 2 * (ceilings.slope * from_leader) ** 2 / size
                 ceilings.lower(both, loglik + error + misplaced, reach)
                 if ceilings.above(best.fit.loglik, live[i]):
-                    rival = self.fit(*grid[live[i]], points[live[i]], surface)
+                    rival = self.fit(*grid[int(live[i])], points[live[i]], surface)
                     ceilings.settle(live[i])
                     if rival.fit.loglik > best.fit.loglik + _TIE:
                         best, leader = rival, live[i]

@@ -82,6 +82,9 @@ def maximize_each(
         directions = _directions(gradient, hessian, held)
         promise = (gradient * directions[:, 0]).sum(axis=1)
         stuck = promise > 1e-14 * np.maximum(np.abs(values[active]), 1.0)
+        # A last step gains less than rounding can show, but it does sharpen the point.
+        last = ~stuck & (np.abs(directions[:, 0]).max(axis=1) < step)
+        points[active[last]] = np.clip(points[active[last]] + directions[last, 0], lower, upper)
         active, directions, stuck = active[stuck], directions[stuck], stuck[stuck]
         for sizes in _STEP_SIZES:
             if not stuck.any():

@@ -44,7 +44,11 @@ def calibrate(forecaster: Forecaster, free: Ints, advance: Callable[[], object])
         if rest := forecaster.without(store, free):
             site, x = _as_site(forecaster, store)
             sales = forecaster.sales(site, x, rest)
-            actual = np.exp(forecaster.rate * fitted.y[fitted.store == store]).sum()
+            own = fitted.store == store
+            if fitted.layout.by_pair.shape[1] and len(site.zones) == own.sum():
+                # The regressors are known only where the store sold, so these zones surely buy.
+                sales = sales._replace(chance=np.ones(len(sales.zones)))
+            actual = np.exp(forecaster.rate * fitted.y[own]).sum()
             records.append((actual, sales.expected.sum(), sales.total_variance))
         advance()
     if len(records) < LEAST_STORES:

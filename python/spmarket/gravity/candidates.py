@@ -20,8 +20,8 @@ from spmarket.results.prediction import normal_quantile
 class StoreForecast(NamedTuple):
     """Both tables have `mean`, `se`, `lower` and `upper`, in the units of sales.
 
-    `total` has a row for each candidate. `by_zone` has one for each candidate and zone, and the
-    `probability` of any purchase there.
+    `total` has a row for each candidate, and its `median`. `by_zone` has one for each candidate
+    and zone, and the `probability` of any purchase there.
     """
 
     total: pd.DataFrame
@@ -61,7 +61,8 @@ def read_sites(forecaster: Forecaster, table: pd.DataFrame) -> tuple[pd.Index, l
             lacking = layout.zones.ids[~complete]
             warn(
                 DroppedRowsWarning,
-                f"The forecast leaves out {counted(len(lacking), 'zone')} with missing regressors: {listing(lacking)}.",
+                f"The forecast leaves out {counted(len(lacking), 'zone')} with missing "
+                f"regressors: {listing(lacking)}.",
             )
 
     sites, order = [], pd.unique(ids.codes)
@@ -106,7 +107,8 @@ def _total(sales: ZoneSales, calibration: Calibration, level: float) -> dict[str
     shift = calibration.shift if calibration.stores else -variance / 2
     lower, upper = total * np.exp(shift + quantile * np.sqrt(variance) * np.array([-1, 1]))
     mean = total * calibration.scale
-    return {"mean": mean, "se": mean * np.sqrt(np.expm1(variance)), "lower": lower, "upper": upper}
+    se, median = mean * np.sqrt(np.expm1(variance)), total * np.exp(shift)
+    return {"mean": mean, "se": se, "lower": lower, "upper": upper, "median": median}
 
 
 def _by_zone(sales: ZoneSales, calibration: Calibration, level: float) -> dict[str, np.ndarray]:

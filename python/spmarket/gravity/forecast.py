@@ -67,7 +67,7 @@ class Forecaster:
         link = self.design.parsed.link
         if link not in ("log", "log2", "log10"):
             raise InputError(
-                f"A store is forecast from a model of log(sales), not of {self.design.response_name}."
+                f"A store's forecast needs a model of log(sales), not {self.design.response_name}."
             )
         return LOG_INVERSES[link][0]
 
@@ -83,9 +83,7 @@ class Forecaster:
     def sales(self, site: Site, x: Floats, fitted: Fitted) -> ZoneSales:
         """From `fitted`: the whole fit, or one without a store."""
         layout, rate, zones = fitted.layout, self.rate, site.zones
-        others = np.bincount(fitted.zone, minlength=len(layout.zones.xy))[zones]
-        rivals = np.count_nonzero(np.bincount(fitted.store))
-        chance = self._purchases.chance(site.table, site.xy, zones, others, rivals)
+        chance = self._purchases.chance(site.table, site.xy, zones, fitted)
         if len(zones) > _ALL_ZONES:
             rough = chance * np.exp(rate * x @ fitted.beta)
             order = np.argsort(rough)
@@ -108,7 +106,7 @@ class Forecaster:
         return sales._replace(total_variance=float(np.log1p(rate**2 * joint + shares**2 @ own)))
 
     def without(self, store: int, free: Ints) -> Fitted | None:
-        """The fit without a store, its `free` coefficients estimated again; None if they cannot be."""
+        """The fit without a store, its `free` coefficients found again; None if they cannot be."""
         fitted, layout = self.fitted, self.fitted.layout
         rows = fitted.store != store
         rest = replace(

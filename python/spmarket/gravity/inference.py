@@ -53,7 +53,9 @@ def estimates_of(
         no_error.setdefault("neighbors", "a whole number")
     _note_method(problem, solution, remarks)
 
-    free = [name for name in ("lambda", "customer_weight") if name in names - set(no_error)]
+    free: list[str] = [
+        name for name in ("lambda", "customer_weight") if name in names - set(no_error)
+    ]
     labels, cov = _strength_covariance(profile, best, free)
     if "decay" in names - set(no_error) and solution.search is not None:
         with_decay = (
@@ -88,7 +90,7 @@ def _mark_unidentified(
         no_error |= dict.fromkeys(idle, UNIDENTIFIED)
         remarks.warn(
             IdentificationWarning,
-            f"{_joined(idle)} not identified: {why}. Ignore the estimates, or hold them with fixed=.",
+            f"{_joined(idle)} not identified: {why}. Ignore them, or hold them with fixed=.",
         )
     elif best.neighbors == 1 and "decay" in names - set(no_error):
         no_error["decay"] = "no effect with one neighbour"
@@ -125,9 +127,9 @@ def _note_method(problem: Problem, solution: Solution, remarks: Remarks) -> None
     logdet, market = solution.logdet, problem.market
     if logdet.terms:
         remarks.note(
-            f"The log-likelihood is approximate, within {logdet.error:.2g}: a power series of "
-            f"{logdet.terms} terms, with sampling error {logdet.std_error:.2g} and truncation bound "
-            f"{logdet.truncation:.2g}. fit(logdet='exact') gives the exact one."
+            f"The log-likelihood is approximate, within {logdet.error:.2g}: a series of "
+            f"{logdet.terms} terms, with sampling error {logdet.std_error:.2g} and truncation "
+            f"bound {logdet.truncation:.2g}. fit(logdet='exact') gives the exact one."
         )
         if logdet.truncation > 3 * default_tolerance(market.rows):
             remarks.warn(

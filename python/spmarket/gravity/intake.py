@@ -82,7 +82,7 @@ def take_pairs(
         )
         raise InputError(
             f"The distance is zero for the (store, zone) pairs {listing(pairs)}, and has no log. "
-            "Pass min_distance=, such as a third of a zone's width, to raise shorter distances to it."
+            "Pass min_distance=, such as a third of a zone's width, to raise shorter ones to it."
         )
     for text in postponed.warnings:
         remarks.warn(DroppedRowsWarning, text)

@@ -42,7 +42,8 @@ class Layout:
 
     `unknown` (2 x pairs) lists the stores and zones of the rows that were dropped though they may
     have had sales. `by_pair` has the regressors that follow from neither store nor zone, for every
-    listed pair, indexed by their numbers. `computes_distance` is false when the data gave the distances.
+    listed pair, indexed by their numbers. `computes_distance` is false
+    when the data gave the distances.
     """
 
     stores: Side

@@ -61,7 +61,7 @@ class Gravity(Model):
             dependence = "customers"
             self._remarks.warn(
                 IdentificationWarning,
-                "There is one store, so only dependence among customers is fitted: customer_weight is 1.",
+                "There is one store, so all dependence is among customers: customer_weight is 1.",
             )
         self._dependence = dependence
 
@@ -122,8 +122,8 @@ class Gravity(Model):
         for name, value in IMPLIED[self._dependence].items():
             if values.setdefault(name, value) != value:
                 raise InputError(
-                    f"dependence={self._dependence!r} means that {name} is {value:g}, but {argument} "
-                    f"gives {values[name]:g}."
+                    f"dependence={self._dependence!r} means that {name} is {value:g}, but "
+                    f"{argument} gives {values[name]:g}."
                 )
         own = {parameter.name for parameter in self._parameters()}
         if idle := [name for name in values if name not in own]:

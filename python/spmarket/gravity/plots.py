@@ -50,8 +50,9 @@ def trade_area_map(result: GravityResult) -> Figure:
     layout, areas = result._layout, result.trade_areas()
     stores, zones = layout.stores.xy[np.unique(layout.store)], layout.zones.xy
     figure, (axes,) = new_figure(size=(7.0, 6.5))
+    shown = zones[thin(len(zones))]
     axes.scatter(
-        *zones[thin(len(zones))].T, s=4, color=MUTED, linewidths=0, rasterized=True, label="zone"
+        shown[:, 0], shown[:, 1], s=4, color=MUTED, linewidths=0, rasterized=True, label="zone"
     )
     angle = np.linspace(0, 2 * np.pi, 121)
     reach = areas["radius"].to_numpy()[:, None, None] * np.column_stack(
@@ -69,7 +70,15 @@ def trade_area_map(result: GravityResult) -> Figure:
         label="80% of its sales",
     )
     axes.add_collection(circles)
-    axes.scatter(*stores.T, marker="^", s=45 if few else 15, color="black", zorder=3, label="store")
+    axes.scatter(
+        stores[:, 0],
+        stores[:, 1],
+        marker="^",
+        s=45 if few else 15,
+        color="black",
+        zorder=3,
+        label="store",
+    )
     if few:
         for store, point in zip(areas.index, stores, strict=True):
             axes.annotate(

@@ -74,9 +74,10 @@ def pair_matrix(
             lengths = np.maximum(given_distances(table), layout.min_distance or 0.0)
         if DISTANCE in design.parsed.logged_columns and (lengths == 0).any():
             pairs = table.loc[lengths == 0, [layout.stores.column, layout.zones.column]]
+            named = listing(map(tuple, pairs.to_numpy(object)))
             raise InputError(
-                f"The distance is zero for the (store, zone) pairs {listing(map(tuple, pairs.to_numpy(object)))}"
-                ", and has no log. Fit the model with min_distance=."
+                f"The distance is zero for the (store, zone) pairs {named}, "
+                "and has no log. Fit the model with min_distance=."
             )
         table = table.assign(**{DISTANCE: lengths})
     return design.matrix(table)

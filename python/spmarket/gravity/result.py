@@ -40,7 +40,7 @@ _KINDS = {
 @storable("gravity.result")
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class GravityResult(Result):
-    """The exact log-likelihood is within `loglik_error` of `loglik`: zero unless the series served."""
+    """The exact log-likelihood is within `loglik_error` of `loglik`; zero for an exact fit."""
 
     _title = "Retail gravity model"
 

@@ -3,72 +3,19 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
-from formulaic.errors import FormulaicError
-from formulaic.materializers import PandasMaterializer
-from scipy.special import logit
 
 from spcore.arrays import Bools, Floats
 from spmarket.exceptions import InputError, listing
+from spmarket.intake.evaluation import Evaluation
 from spmarket.intake.formula import ParsedFormula, parse_formula
 from spmarket.intake.ids import locate_ids
 from spmarket.intake.table import as_numbers, get_column, is_missing, is_text, name_rows
 from spmarket.storable import storable
-
-_PLAIN = ("exp", "abs", "sin", "cos", "tan", "tanh", "minimum", "maximum")
-# name: the function, the values that it cannot take, and what to call them
-_GUARDED: dict[str, tuple[Any, Callable[[Floats], Bools], str]] = {
-    "log": (np.log, lambda x: x <= 0, "zero or negative {} under a log"),
-    "log2": (np.log2, lambda x: x <= 0, "zero or negative {} under a log"),
-    "log10": (np.log10, lambda x: x <= 0, "zero or negative {} under a log"),
-    "log1p": (np.log1p, lambda x: x <= -1, "{} of -1 or less under log1p"),
-    "sqrt": (np.sqrt, lambda x: x < 0, "negative {} under a square root"),
-    "logit": (logit, lambda x: (x <= 0) | (x >= 1), "{} not between 0 and 1 under a logit"),
-}
-
-
-class Evaluation:
-    """One side of a formula on a frame. `faults` maps each reason to the rows that it spoils."""
-
-    def __init__(self, terms: Any, frame: pd.DataFrame) -> None:
-        self.faults: dict[str, Bools] = {}
-        self._rows = len(frame)
-        functions = {name: getattr(np, name) for name in _PLAIN}
-        functions |= {name: self._guard(*rule) for name, rule in _GUARDED.items()}
-        context = functions | {"np": SimpleNamespace(**(vars(np) | functions))}
-        if not isinstance(terms, ModelSpec):
-            terms = ModelSpec(formula=terms, output="numpy", na_action="ignore")
-        try:
-            with np.errstate(all="ignore"):
-                materializer = PandasMaterializer(frame.reset_index(drop=True), context=context)
-                matrix: Any = materializer.get_model_matrix(terms)
-            self.values: Floats = np.ascontiguousarray(matrix, dtype=float).reshape(len(frame), -1)
-        except (FormulaicError, TypeError, ValueError) as error:
-            raise InputError(f"The formula cannot be evaluated: {error}") from None
-        self.spec: ModelSpec = matrix.model_spec
-        self.names = tuple(self.spec.column_names)
-        if not self.faults and not np.isfinite(self.values).all():
-            for name, column in zip(self.names, self.values.T, strict=True):
-                if not np.isfinite(column).all():
-                    self.faults[f"no finite {name}"] = ~np.isfinite(column)
-
-    def _guard(self, function: Any, outside: Callable[[Floats], Bools], reason: str) -> Any:
-        def guarded(values: Any) -> Any:
-            array = np.asarray(values, dtype=float)
-            bad = outside(array)
-            if array.shape == (self._rows,) and bad.any():
-                key = reason.format(getattr(values, "name", None) or "value")
-                self.faults[key] = self.faults.get(key, False) | bad
-                # A stand-in, so that center() or poly() around it can still be evaluated.
-                array = np.where(bad, 0.5, array)
-            return function(array)
-
-        return guarded
 
 
 @storable("design")
@@ -95,11 +42,11 @@ class Design:
 
     @cached_property
     def _right(self) -> Evaluation:
-        return Evaluation(self.parsed.right, self.frame)
+        return Evaluation(self.formula, "right", self.frame)
 
     @cached_property
     def _left(self) -> Evaluation:
-        return Evaluation(self.parsed.left, self.frame)
+        return Evaluation(self.formula, "left", self.frame)
 
     @property
     def x(self) -> Floats:
@@ -128,25 +75,26 @@ class Design:
 
     def matrix(self, table: pd.DataFrame, *, allow_missing: bool = False) -> Floats:
         """X for new rows. A row that has none is an error, or with `allow_missing` all NaN."""
-        return self._evaluate(self._right, self.parsed.regressor_columns, table, allow_missing)
+        return self._evaluate("right", self.parsed.regressor_columns, table, allow_missing)
 
     def response(self, table: pd.DataFrame) -> Floats:
         """y for new rows, NaN where there is none."""
-        return self._evaluate(self._left, self.parsed.response_columns, table, True)[:, 0]
+        return self._evaluate("left", self.parsed.response_columns, table, True)[:, 0]
 
     def _evaluate(
-        self, side: Evaluation, columns: Sequence[str], table: pd.DataFrame, allow_missing: bool
+        self, side: str, columns: Sequence[str], table: pd.DataFrame, allow_missing: bool
     ) -> Floats:
+        fitted = self._left if side == "left" else self._right
         given = [get_column(table, name, "the formula") for name in columns]
         faults = {f"missing {column.name}": is_missing(column) for column in given}
         usable = ~np.logical_or.reduce([np.zeros(len(table), bool), *faults.values()])
-        values = np.full((len(table), len(side.names)), np.nan)
+        values = np.full((len(table), len(fitted.names)), np.nan)
         if usable.any():
             frame = pd.DataFrame(
                 {column.name: self._conform(column[usable]) for column in given},
                 index=range(usable.sum()),
             )
-            evaluation = Evaluation(side.spec, frame)
+            evaluation = Evaluation(self.formula, side, frame, fitted)
             values[usable] = evaluation.values
             for reason, bad in evaluation.faults.items():
                 faults[reason] = np.zeros(len(table), bool)
@@ -176,6 +124,8 @@ class Design:
     @cached_property
     def _levels(self) -> dict[Any, Any]:
         """The distinct values of each column that the formula treats as a category."""
+        if self._right.is_plain:
+            return {}
         factors = [
             factor.replace(" ", "").replace("`", "")
             for factor, (kind, _) in self.spec.encoder_state.items()

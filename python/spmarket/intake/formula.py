@@ -2,7 +2,6 @@
 
 import ast
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -68,14 +67,14 @@ def _parse(text: str) -> ParsedFormula:
             f"The formula {text!r} must have one response, then '~', then the regressors, such as "
             "'log(sales) ~ price'. Wrap arithmetic in I(...)."
         )
-    responses, regressors = list(_trees(left)), list(_trees(right))
+    responses, regressors = _trees(left), _trees(right)
     calls = [
         node
         for tree in responses + regressors
         for node in ast.walk(tree)
         if isinstance(node, ast.Call)
     ]
-    if not (response_columns := _columns(responses)):
+    if not (response_columns := columns_of(responses)):
         raise InputError(f"The response of {text!r} must use a column of the table.")
     response = responses[0]
     link = "identity" if isinstance(response, ast.Name) else _function_name(response)
@@ -95,8 +94,8 @@ def _parse(text: str) -> ParsedFormula:
         left,
         right,
         response_columns,
-        _columns(regressors),
-        frozenset(_columns(responses + numeric)) - frozenset(_columns(compared)),
+        columns_of(regressors),
+        frozenset(columns_of(responses + numeric)) - frozenset(columns_of(compared)),
         frozenset(node.id for node in logged if isinstance(node, ast.Name)),
         link if link in ("identity", "logit", *LOGS) else None,
     )
@@ -135,7 +134,7 @@ def _is_safe(node: ast.AST) -> bool:
             for side in (node.left, node.right)
         ):
             return False
-        return not isinstance(node.op, ast.Pow) or bool(_columns([node])) or _is_small_power(node)
+        return not isinstance(node.op, ast.Pow) or bool(columns_of([node])) or _is_small_power(node)
     return isinstance(node, _SAFE_NODES)
 
 
@@ -146,15 +145,16 @@ def _is_small_power(node: ast.BinOp) -> bool:
     )
 
 
-def _trees(side: Any) -> Iterator[ast.expr]:
-    """The syntax tree of each factor. A quoted column becomes a plain name."""
-    for term in side:
-        for factor in term.factors:
-            method = factor.eval_method.value
-            if method == "lookup":
-                yield ast.Name(factor.expr, ast.Load())
-            elif method == "python":
-                yield _python_tree(factor.expr)
+def factor_tree(factor: Any) -> ast.expr | None:
+    """A factor's syntax tree, in which a quoted column is a plain name; None for a number."""
+    method = factor.eval_method.value
+    if method == "lookup":
+        return ast.Name(factor.expr, ast.Load())
+    return _python_tree(factor.expr) if method == "python" else None
+
+
+def _trees(side: Any) -> list[ast.expr]:
+    return [tree for term in side for factor in term.factors if (tree := factor_tree(factor))]
 
 
 def _python_tree(code: str) -> ast.expr:
@@ -182,7 +182,7 @@ def _function_name(node: ast.AST) -> str | None:
     return getattr(function, "id", None) or getattr(function, "attr", None)
 
 
-def _columns(trees: list[Any]) -> tuple[str, ...]:
+def columns_of(trees: list[Any]) -> tuple[str, ...]:
     names = []
     for tree in trees:
         nodes = list(ast.walk(tree))
