@@ -10,7 +10,7 @@ from glob import glob
 from pathlib import Path
 
 from Cython.Build import cythonize
-from pybind11.setup_helpers import ParallelCompile, Pybind11Extension
+from pybind11.setup_helpers import ParallelCompile, Pybind11Extension, build_ext, has_flag
 from setuptools import Extension, find_packages, setup
 
 if sys.platform == "win32":
@@ -20,6 +20,16 @@ else:
     FLAGS = ["-O3", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-pthread"]
     LINK_FLAGS = ["-pthread"]
 EXTRA_FLAGS = os.environ.get("SPMARKET_FLAGS", "").split()
+
+
+class BuildExtensions(build_ext):
+    def build_extensions(self) -> None:
+        # GCC's unroll-and-jam turns a loop over vector lanes into scalar code, five times slower.
+        flag = "-fno-loop-unroll-and-jam"
+        if sys.platform != "win32" and has_flag(self.compiler, flag):
+            for extension in self.extensions:
+                extension.extra_compile_args.append(flag)
+        super().build_extensions()
 
 
 def options(name: str) -> dict[str, list[str]]:
@@ -52,5 +62,6 @@ setup(
     package_dir={"spcore": "spcore", "spmarket": "python/spmarket"},
     package_data={"": ["py.typed", "*.pyi", "*.html", "*.css"]},
     include_package_data=False,
+    cmdclass={"build_ext": BuildExtensions},
     ext_modules=bindings + cythonize(cython_modules, build_dir="build/cython", language_level=3),
 )

@@ -81,6 +81,11 @@ class Market:
         return sparse.csr_array((np.ones(self.rows), (self.zone, self.store)))
 
     @cached_property
+    def store_trace(self) -> float:
+        """tr(S^2), which is tr(G^2)."""
+        return float(self.store_graph.multiply(self.store_graph.T).sum())
+
+    @cached_property
     def nearby_order(self) -> Ints:
         """The zones in an order that keeps neighbours close in memory."""
         return KDTree(self.zone_points, balanced_tree=False).indices
@@ -143,8 +148,7 @@ class Dependence:
 
     def trace_of_square(self, w: float) -> float:
         """tr(D^2)."""
-        graph = self.market.store_graph
-        stores = float(graph.multiply(graph.T).sum())
+        stores = self.market.store_trace
         return (
             w**2 * self.customer_trace + 2 * w * (1 - w) * self.cross_trace + (1 - w) ** 2 * stores
         )

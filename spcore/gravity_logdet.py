@@ -37,8 +37,8 @@ def exact_seconds(market: Market, with_stores: bool) -> float:
     return 4e-8 * zones**1.5 + 4e-6 * zones + 2e-7 * zones * stores + 2e-9 * stores**3
 
 
-def customer_guess(a: Floats, trace_of_square: Floats | float) -> Floats:
-    """A first guess at ln|I - aC|, from tr(C^2)."""
+def walk_guess(a: Floats, trace_of_square: Floats | float) -> Floats:
+    """A first guess at ln|I - aC| for a row-standardised C, from tr(C^2)."""
     return planar_logdet(a, 1.0) * np.maximum(trace_of_square - 1, 0) + np.log1p(-a) + a
 
 
@@ -120,7 +120,9 @@ class LogdetSurface(ABC):
         self._step()
 
     def _guess(self, lam: Floats, w: Floats) -> Floats:
-        return customer_guess(lam * w, self.dependence.customer_trace)
+        a, dependence = lam * w, self.dependence
+        stores = walk_guess((lam - a) / (1 - a), dependence.market.store_trace)
+        return walk_guess(a, dependence.customer_trace) + stores
 
     @abstractmethod
     def at(self, lam: float, w: float) -> SeriesEstimate:
@@ -163,7 +165,7 @@ class ExactSurface(LogdetSurface):
     def _correction(self, node: float, lam: float) -> Callable[[Floats], Floats]:
         a = -np.expm1(-node)
         curve, guess = self._system.curve(a, self._with_stores), self._guess(a, np.array(1.0))
-        return lambda y: curve(y) - guess
+        return lambda y: curve(y) - guess - walk_guess(y, self.dependence.market.store_trace)
 
 
 class SeriesSurface(LogdetSurface):
@@ -185,6 +187,7 @@ class SeriesSurface(LogdetSurface):
         super().__init__(dependence, step)
         self._fixed_weight, self._seed = fixed_weight, seed
         self._tolerance = default_tolerance(dependence.market.rows)
+        self._least_gap = 0.05
         self._restart()
 
     def _restart(self) -> None:
@@ -193,12 +196,13 @@ class SeriesSurface(LogdetSurface):
         self._series: list[Series] = []
 
     def improve(self, lam: float, w: float) -> bool:
-        if self._series:
-            last = self._series[-1].estimate(lam)
-            if last.truncation > 3 * self._tolerance and last.terms < MOST_TERMS:
-                self._restart()
-            elif self._fixed_weight is not None:
-                return False
+        if (self._fixed_weight is None or not self._series) and super().improve(lam, w):
+            return True
+        last = self._series[-1].estimate(lam)
+        if last.truncation <= 3 * self._tolerance or last.terms >= MOST_TERMS:
+            return False
+        self._least_gap /= 5
+        self._restart()
         return super().improve(lam, w)
 
     def at(self, lam: float, w: float) -> SeriesEstimate:
@@ -220,8 +224,13 @@ class SeriesSurface(LogdetSurface):
         w = self._fixed_weight
         if w is None:
             w = float(np.clip(1 + self._MARGIN - np.exp(-node), 0, 1))
-        # The first curve sets the length, with room for lambda to rise.
-        series = self._sample(w, 1 - 0.7 * (1 - lam), np.inf if self._series else self._tolerance)
+        # The first curve sets the length, with room for lambda to rise. A guess near 1 would be
+        # very costly, so the series goes there by steps.
+        series = self._sample(
+            w,
+            1 - max(0.7 * (1 - lam), self._least_gap),
+            np.inf if self._series else self._tolerance,
+        )
         self._series.append(series)
         within = self.dependence.within_zones if self._fixed_weight == 1 else np.zeros_like
         return lambda lam: series(lam) + within(lam) - self._guess(lam, np.array(w))

@@ -8,7 +8,7 @@ from scipy.interpolate import NdBSpline, RectBivariateSpline
 
 from spcore.arrays import Floats, Ints
 from spcore.gls import combine_gram
-from spcore.gravity_logdet import REACH, LogdetSurface, customer_guess
+from spcore.gravity_logdet import REACH, LogdetSurface, walk_guess
 from spcore.gravity_ranks import RankSums
 from spcore.gravity_strength import Objective, Strength, filter_terms, split_strength
 from spcore.optimize import maximize_each
@@ -48,7 +48,7 @@ def screen(
     todo, points = np.arange(len(omega)), points.copy()
 
     def logdet(lam: Floats, w: Floats, trace: Floats) -> Floats:
-        return customer_guess(lam * w, trace) + correction(lam, w)
+        return walk_guess(lam * w, trace) + correction(lam, w)
 
     def profile(at: Floats, which: Ints) -> Floats:
         lam, w = strength.values(at)
@@ -93,7 +93,7 @@ def _residual_moments(sums: RankSums, mixes: Floats, lam: Floats, w: Floats) -> 
 def tabulate(surface: LogdetSurface) -> Correction:
     """The surface less its guess, as a table that is quick to read at many points."""
     lam, w = split_strength(*np.meshgrid(_TABLE, _TABLE, indexing="ij"))
-    values = surface(lam, w) - customer_guess(lam * w, surface.dependence.customer_trace)
+    values = surface(lam, w) - walk_guess(lam * w, surface.dependence.customer_trace)
     *knots, coefficients = RectBivariateSpline(_TABLE, _TABLE, values).tck
     table = NdBSpline(tuple(knots), coefficients.reshape(values.shape), 3)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from spcore.arrays import Floats, Ints
 from spcore.gravity_dependence import Dependence, Market, rank_weights
-from spcore.gravity_logdet import LogdetSurface, customer_guess
+from spcore.gravity_logdet import LogdetSurface, walk_guess
 from spcore.gravity_ranks import RankSums
 from spcore.gravity_screen import screen, tabulate
 from spcore.gravity_strength import Objective, Strength, StrengthFit, fit_strength
@@ -129,12 +129,16 @@ class _Search:
         """The best of a sample of the candidates, before any determinant is known."""
         sample = np.arange(0, len(omega), len(omega) // 150 + 1)
         points = np.zeros((len(sample), self.strength.size))
+
+        def stores(lam: Floats, w: Floats) -> Floats:
+            return walk_guess(lam * (1 - w) / (1 - lam * w), self.market.store_trace)
+
         loglik = screen(
             self.sums,
             omega[sample],
             self.objective,
             self.strength,
-            _unit_root,
+            stores,
             points,
             explore=True,
         ).loglik
@@ -164,9 +168,7 @@ class _Search:
             worst, explore = min(worst, float(loglik.min())), False
             # C's part in the log-determinant, which vanishes with a = lambda w.
             a = np.prod(self.strength.values(points[both]), axis=0)
-            size = (
-                a * np.abs(logdet) - customer_guess(a, self.sums.trace_of_square(weights)) + 1e-12
-            )
+            size = a * np.abs(logdet) - walk_guess(a, self.sums.trace_of_square(weights)) + 1e-12
             from_leader = size * self.sums.distance(weights, weights[-1])
             errors = {-1: best.fit.loglik - loglik[-1]}
             ceilings.lower(both, loglik + errors[-1], from_leader)
@@ -212,10 +214,6 @@ class _Search:
         return best, sorted(
             nearest, key=lambda candidate: candidate.decay
         ) if 0 < best.decay < 1 else []
-
-
-def _unit_root(lam: Floats, w: Floats) -> Floats:
-    return np.log1p(-lam) - np.log1p(-lam * w)
 
 
 def _interpolant(nodes: Nodes, values: Floats) -> Callable[[Floats], Floats]:

@@ -105,7 +105,7 @@ def sample_series(
     x, blocks, norms = probes.copy(), [], {0: float(rows)}
     terms, tail_size = 0, float(rows)
     while terms < MOST_TERMS:
-        step = min(max(4, terms // 3), MOST_TERMS - terms)
+        step = min(max(6, terms // 2), MOST_TERMS - terms)
         blocks.append(_series.power_moments(*operator[:5], probes, x, step, thread_count(threads)))
         terms += step
         tail_size = min(norm for power, norm in norms.items() if 2 * power <= terms)
@@ -195,7 +195,7 @@ def _controls(moments: Floats) -> Floats:
 
 def _centre(x: NDArray[np.float32], closed: sparse.csr_array) -> None:
     if closed.shape[0] == 1 and closed.nnz == len(x):
-        x -= x.mean(axis=0, dtype=float).astype(np.float32)
+        x -= np.ones(len(x), np.float32) @ x / np.float32(len(x))
     elif closed.nnz:
         members = closed.astype(np.float32)
         x -= members.T @ (members @ x / np.diff(closed.indptr)[:, None].astype(np.float32))

@@ -60,7 +60,7 @@ def test_kernels_know_nothing_of_python():
         ("spcore", "pandas spmarket formulaic"),
         (
             "spmarket",
-            "matplotlib jinja2 click tqdm geopandas libpysal dask arviz sksparse openpyxl",
+            "matplotlib jinja2 click tqdm geopandas libpysal dask arviz openpyxl",
         ),
     ],
 )
