@@ -14,15 +14,16 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def real_data():
-    """Reads a table of ../shared/data, or skips the test."""
+def real_folder():
+    if not DATA.is_dir():
+        pytest.skip("the real data sets are not in ../shared/data")
+    return DATA
 
-    def read(name, **options):
-        if not (DATA / name).exists():
-            pytest.skip(f"the real data set {name} is not in ../shared/data")
-        return pd.read_csv(DATA / name, **options)
 
-    return read
+@pytest.fixture(scope="session")
+def real_data(real_folder):
+    """Reads a table of the real data."""
+    return lambda name, **options: pd.read_csv(real_folder / name, **options)
 
 
 @pytest.fixture(params=["dense", "cholmod", "superlu"])

@@ -7,6 +7,7 @@ from spmarket.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
     DroppedRowsWarning,
+    FileWarning,
     IdentificationWarning,
     InputError,
     IslandWarning,
@@ -14,6 +15,7 @@ from spmarket.exceptions import (
     SpmarketWarning,
 )
 from spmarket.files.archive import load
+from spmarket.files.read import read_table
 from spmarket.gravity.model import Gravity
 from spmarket.results.result import Result
 from spmarket.space.moran import moran
@@ -26,6 +28,7 @@ __all__ = [
     "BoundaryWarning",
     "ConvergenceWarning",
     "DroppedRowsWarning",
+    "FileWarning",
     "Gravity",
     "IdentificationWarning",
     "InputError",
@@ -37,5 +40,6 @@ __all__ = [
     "Weights",
     "load",
     "moran",
+    "read_table",
     "simulate",
 ]

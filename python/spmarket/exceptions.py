@@ -41,6 +41,10 @@ class ApproximationWarning(SpmarketWarning):
     """An approximation did not reach its usual accuracy."""
 
 
+class FileWarning(SpmarketWarning):
+    """A file needed a guess, or part of it was not used."""
+
+
 def listing(items: Iterable[Any], most: int = 5) -> str:
     """The first few items, and how many more there are."""
     items = list(items)

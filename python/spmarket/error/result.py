@@ -13,9 +13,9 @@ from spcore.autoregression import SpatialFilter
 from spcore.factor import factorize
 from spmarket.error.intake import Units
 from spmarket.exceptions import InputError
-from spmarket.intake.coordinates import locations_by_id
+from spmarket.intake.coordinates import Coordinates, locations_by_id
 from spmarket.intake.ids import Ids, encode_ids, locate_ids
-from spmarket.intake.table import as_table, get_column, name_rows
+from spmarket.intake.table import as_table, get_column, has_column, name_rows
 from spmarket.results.finding import describe_effects
 from spmarket.results.prediction import prediction_frame, quadratic_rows
 from spmarket.results.result import Result
@@ -123,7 +123,7 @@ class SpatialErrorResult(Result):
                 "A bare matrix has no ids, so new rows cannot be placed in it. Fit with unit= and "
                 "spm.Weights, or with coords=."
             )
-        if units.key == "position" or (units.whole is None and units.column not in table):
+        if units.key == "position" or (units.whole is None and not has_column(table, units.column)):
             return Ids(np.arange(len(table)), pd.Index([f"\0{row}" for row in range(len(table))]))
         ids = encode_ids(
             table.index if units.key == "index" else get_column(table, units.column, "unit")
@@ -131,6 +131,9 @@ class SpatialErrorResult(Result):
         if (ids.codes < 0).any():
             raise InputError(f"The unit is missing in {name_rows(table.index, ids.codes < 0)}.")
         return ids
+
+    def _coordinates(self, of: str) -> Coordinates | None:
+        return self._units.coordinates
 
     def _finding(self) -> str:
         lam, (lower, upper) = self._estimates["lambda"], self.conf_int().loc["lambda"]

@@ -13,7 +13,7 @@ from spmarket.intake.coordinates import Coordinates, locations_by_id
 from spmarket.intake.formula import parse_formula
 from spmarket.intake.ids import Ids, check_unique, encode_ids
 from spmarket.intake.sample import Sample, take_sample
-from spmarket.intake.table import as_numbers, get_column, is_missing, name_rows
+from spmarket.intake.table import as_numbers, get_column, has_column, is_missing, name_rows
 from spmarket.remarks import Remarks
 from spmarket.space.geometry import distance
 
@@ -53,7 +53,7 @@ def take_pairs(
     check_unique({stores.column: stores.ids, zones.column: zones.ids})
     remarks.note(stores.coordinates.describe(zones.coordinates))
 
-    computes_distance = DISTANCE not in table.columns
+    computes_distance = not has_column(table, DISTANCE)
     if DISTANCE in parsed.columns:
         if computes_distance:
             lengths = distance(stores.by_row, zones.by_row, stores.coordinates.geographic)

@@ -12,7 +12,7 @@ from spmarket.gravity.layout import DISTANCE, Layout, Side
 from spmarket.intake.coordinates import locations_by_id
 from spmarket.intake.design import Design
 from spmarket.intake.ids import Ids, encode_ids, locate_ids
-from spmarket.intake.table import get_column, name_rows
+from spmarket.intake.table import get_column, has_column, name_rows
 
 
 def predict_pairs(fitted: Fitted, design: Design, table: pd.DataFrame) -> tuple[Floats, Floats]:
@@ -59,7 +59,7 @@ def place_rows(side: Side, table: pd.DataFrame, role: str) -> tuple[Ints, Floats
 
 def with_traits(table: pd.DataFrame, side: Side, codes: Ints) -> pd.DataFrame:
     """The table with the traits that it lacks, as the fit knew them; missing for a new id."""
-    absent = [name for name in side.traits if name not in table]
+    absent = [name for name in side.traits if not has_column(table, name)]
     known = side.traits[absent].reset_index(drop=True).reindex(codes)
     return table.assign(**{name: known[name].array for name in absent})
 

@@ -19,11 +19,12 @@ from spmarket.gravity.fitted import Fitted
 from spmarket.gravity.forecast import Forecaster
 from spmarket.gravity.layout import Layout
 from spmarket.gravity.predict import predict_pairs
+from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table
 from spmarket.remarks import warn
 from spmarket.results.estimates import FIXED
 from spmarket.results.finding import describe_effects
-from spmarket.results.prediction import prediction_frame
+from spmarket.results.prediction import beside, prediction_frame
 from spmarket.results.result import Result
 from spmarket.runtime import limit_threads, progress_bar
 from spmarket.space.moran import Moran, moran_from_sums
@@ -196,19 +197,13 @@ class GravityResult(Result):
         return Problem.of(self._design, self._layout, held, self._logdet, self._seed)
 
     def _rank_sites(self, candidates: Any) -> pd.DataFrame:
-        table, stores = as_table(candidates, "candidates"), self._layout.stores
+        table = as_table(candidates, "candidates")
         total = self.forecast_store(table).total
-        if len(total) == len(table):
-            total = pd.concat(
-                [
-                    table.reset_index(drop=True).drop(columns=total.columns, errors="ignore"),
-                    total.reset_index(drop=True),
-                ],
-                axis=1,
-            )
-        else:
-            total = total.rename_axis(stores.column).reset_index()
-        return total.sort_values("mean", ascending=False, kind="stable")
+        ranked = beside(table, total) if len(total) == len(table) else total.reset_index()
+        return ranked.sort_values("mean", ascending=False, kind="stable")
+
+    def _coordinates(self, of: str) -> Coordinates:
+        return (self._layout.stores if of == "sites" else self._layout.zones).coordinates
 
     def _facts(self) -> dict[str, str]:
         market = self._layout.market

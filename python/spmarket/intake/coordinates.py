@@ -11,7 +11,7 @@ import pandas as pd
 from spcore.arrays import Floats
 from spmarket.exceptions import InputError, listing
 from spmarket.intake.ids import Ids
-from spmarket.intake.table import as_numbers, get_column, name_rows
+from spmarket.intake.table import as_numbers, get_column, has_column, name_rows
 from spmarket.storable import storable
 
 _LONGITUDE = {"lon", "long", "lng", "longitude"}
@@ -65,7 +65,9 @@ class Coordinates:
 
     def is_in(self, table: pd.DataFrame) -> bool:
         return (
-            has_geometry(table) if self.columns is None else any(c in table for c in self.columns)
+            has_geometry(table)
+            if self.columns is None
+            else any(has_column(table, c) for c in self.columns)
         )
 
     def describe(self, *others: "Coordinates") -> str:

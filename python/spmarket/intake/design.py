@@ -164,7 +164,14 @@ def formula_column(column: pd.Series, formula: ParsedFormula) -> Any:
         return as_numbers(column)
     levels = pd.Series([str(value).strip() for value in distinct], dtype=object)
     numeric = levels.str.fullmatch(r"[-+$€£]?\s?\d[\d.,\s]*([eE][-+]?\d+)?\s?[%$€£]?")
-    if not wrapped and numeric.sum() > max(20, 0.8 * len(levels)):
+    if not wrapped and not numeric.all() and numeric.to_numpy()[codes].mean() > 0.8:
+        stray = ~numeric.to_numpy()[codes]
+        raise InputError(
+            f"Column {column.name!r} holds numbers, but also {listing(levels[~numeric])} in "
+            f"{name_rows(column.index, stray)}. Correct those, or write C({column.name}) if these "
+            "are categories."
+        )
+    if not wrapped and numeric.all() and len(levels) > 20:
         raise InputError(
             f"Column {column.name!r} holds numbers stored as text, such as {listing(levels, 3)}. "
             f"Convert it to numbers, or write C({column.name}) if these are categories."

@@ -36,11 +36,22 @@ def as_table(data: Any, name: str = "data") -> pd.DataFrame:
     return table
 
 
+def has_column(table: pd.DataFrame, name: Hashable) -> bool:
+    """Whether a table from `as_table` has the column. A header that differs from `name` only in
+    spaces or letter case is renamed to it."""
+    if name not in table.columns and isinstance(name, str):
+        wanted = name.casefold().split()
+        alike = [c for c in table.columns if isinstance(c, str) and c.casefold().split() == wanted]
+        if len(alike) == 1:
+            table.columns = table.rename(columns={alike[0]: name}).columns
+    return name in table.columns
+
+
 def get_column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """The column that the argument `role` names."""
     if not isinstance(name, Hashable) or name is None:
         raise InputError(f"{role} must be the name of a column, not {type(name).__name__}.")
-    if name not in table.columns:
+    if not has_column(table, name):
         if name in table.index.names:
             hint = "It is in the index: call reset_index() first."
         else:

@@ -1,6 +1,7 @@
 """Normal predictions as a table, on the formula's scale or the response's own."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -72,6 +73,13 @@ def original_moments(design: Design, mean: Floats, variance: Floats) -> tuple[Fl
         departure = undo(mean + spread * node) - centre
         first, second = first + weight * departure, second + weight * departure**2
     return centre + first, second - first**2
+
+
+def beside(table: pd.DataFrame, columns: Any) -> pd.DataFrame:
+    """The user's rows with more columns, matched by position. One of theirs that has the same
+    name becomes given_NAME."""
+    renamed = table.rename(columns={name: f"given_{name}" for name in columns})
+    return renamed.assign(**{name: np.asarray(columns[name]) for name in columns})
 
 
 def quadratic_rows(x: Floats, cov: Floats) -> Floats:

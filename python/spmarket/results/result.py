@@ -12,6 +12,7 @@ from scipy.special import ndtr
 
 from spcore.arrays import Floats
 from spmarket.exceptions import check_choice
+from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.design import Design
 from spmarket.results.estimates import FIXED, Estimates
 from spmarket.results.prediction import normal_quantile
@@ -103,6 +104,12 @@ class Result:
             check_choice("kind", kind, list(plots))
         return plots[kind or next(iter(plots))](self)
 
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one HTML page that needs no network: the finding, the plots and the estimates."""
+        from spmarket.report.page import write_report
+
+        write_report(self, path)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result to a file that `spm.load` opens. It holds the rows that were fitted."""
         from spmarket.files.archive import save
@@ -135,6 +142,10 @@ class Result:
 
     def _plots(self) -> dict[str, Callable[[Any], "Figure"]]:
         """The family's plots by name, the main one first. Imports Matplotlib."""
+        raise NotImplementedError
+
+    def _coordinates(self, of: str) -> Coordinates | None:
+        """Where the rows given to "predict", or the "sites", keep their locations."""
         raise NotImplementedError
 
     @property

@@ -36,15 +36,20 @@ def summarize(
     notes: Sequence[str],
     warnings: Sequence[str],
 ) -> Summary:
-    header = ["", *(_HEADINGS.get(name, name) for name in table.columns)]
-    body = [
-        [str(name), *(format_cell(column, value) for column, value in row.items())]
-        for name, row in table.iterrows()
-    ]
+    header, body = format_table(table)
     lists = {name: items for name, items in (("Warnings", warnings), ("Notes", notes)) if items}
     summary = Summary(_text(title, facts, [header, *body], lists))
     summary.html = _html(title, facts, header, body, lists)
     return summary
+
+
+def format_table(table: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows, as text."""
+    body = [
+        [str(name), *(format_cell(column, value) for column, value in row.items())]
+        for name, row in table.iterrows()
+    ]
+    return ["", *(_HEADINGS.get(name, name) for name in table.columns)], body
 
 
 def format_cell(column: Any, value: Any) -> str:
