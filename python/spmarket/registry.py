@@ -9,6 +9,7 @@ from spmarket import simulate
 from spmarket.error.model import SpatialError
 from spmarket.gravity.model import Gravity
 from spmarket.model import Model
+from spmarket.response.model import MarketResponse
 
 
 class Family(NamedTuple):
@@ -19,4 +20,5 @@ class Family(NamedTuple):
 FAMILIES: dict[str, Family] = {
     "error": Family(SpatialError, simulate.spatial_error),
     "gravity": Family(Gravity, simulate.gravity),
+    "response": Family(MarketResponse, simulate.market_response),
 }

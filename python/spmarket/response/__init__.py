@@ -1,0 +1,1 @@
+"""Price and promotion response from short panels of many markets."""
