@@ -107,11 +107,6 @@ class Precision(ABC):
     def curvature(self, dc: Floats, exact: bool) -> Floats:
         """The Hessian of `logdet` in (theta, lambda), when c moves by dc @ theta."""
 
-    @property
-    def _derivative(self) -> Floats:
-        both, square = self._field.parts
-        return 2 * self._lam * square - both
-
 
 class _DensePrecision(Precision):
     def _factor(self, c: Floats) -> None:
@@ -129,7 +124,8 @@ class _DensePrecision(Precision):
         return self._inverse.diagonal().copy()
 
     def slope(self) -> float:
-        return float(np.vdot(self._inverse, self._derivative) + 2 * self._ratios.sum().real)
+        both, square = (np.vdot(self._inverse, part) for part in self._field.parts)
+        return float(2 * self._lam * square - both + 2 * self._ratios.sum().real)
 
     def curvature(self, dc: Floats, exact: bool) -> Floats:
         hessian = self._field.kernel.curvature(self._lam, self._inverse, dc)
@@ -161,6 +157,11 @@ class _SparsePrecision(Precision):
         corner = 2 * self._inverse @ self._field.parts[1] - trace - 2 * self._filter_derivatives[1]
         edge = -(sandwich @ dc)
         return np.block([[-block, edge[:, None]], [edge, corner]])
+
+    @cached_property
+    def _derivative(self) -> Floats:
+        both, square = self._field.parts
+        return 2 * self._lam * square - both
 
     @cached_property
     def _inverse(self) -> Floats:

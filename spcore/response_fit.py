@@ -94,6 +94,9 @@ def fit_response(
     moving = ~stuck[search.free]
     information = -summit.site.along_axes(exact=True)[1][moving][:, moving]
     cov, flat = _covariance(information, jacobian @ search.axes[:, moving])
+    other_peak = None
+    if lesser is not None:
+        other_peak = units.restore(lesser.point, rules)[0], lesser.value - units.log_jacobian
     return ResponseFit(
         np.where(np.isnan(held), values, held),
         cov,
@@ -104,7 +107,7 @@ def fit_response(
         len(search.free),
         loglik - units.log_jacobian,
         summit.converged,
-        lesser and (units.restore(lesser.point, rules)[0], lesser.value - units.log_jacobian),
+        other_peak,
     )
 
 
@@ -182,9 +185,8 @@ class _Units:
             places = np.append(blocks.sigma.start + 1 + np.array(rules.shared), loadings)
             values[places], turn = _equal_shares(*values[places][1:])
             slopes[places] = turn @ slopes[places[1:]]
-        elif len(loadings) and values[loadings[0]] < 0:
-            if not np.nan_to_num(self._held[blocks.loading]).any():
-                values[loadings], slopes[loadings] = -values[loadings], -slopes[loadings]
+        elif (values[loadings[:1]] < 0).any() and not (abs(self._held[blocks.loading]) > 0).any():
+            values[loadings], slopes[loadings] = -values[loadings], -slopes[loadings]
         return values, slopes
 
 

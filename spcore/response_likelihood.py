@@ -1,7 +1,8 @@
 """The joint likelihood of a response and its marketing variables (Bronnenberg and Mahajan 2001)."""
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,12 +30,11 @@ class Blocks(NamedTuple):
     sigma_slope: slice
     lam: slice
 
-    @classmethod
-    def of(cls, regressors: int, marketing: int, varying: int) -> "Blocks":
-        blocks, end = [], 0
-        for size in (regressors, marketing, *[marketing + 1] * 3, marketing, varying, 1):
-            blocks.append(slice(end, end := end + size))
-        return cls(*blocks)
+
+@lru_cache(maxsize=64)
+def _find_blocks(regressors: int, marketing: int, varying: int) -> Blocks:
+    sizes = regressors, marketing, *[marketing + 1] * 3, marketing, varying, 1
+    return Blocks._make(slice(*ends) for ends in pairwise(accumulate(sizes, initial=0)))
 
 
 class ResponseLikelihood:
@@ -117,7 +117,9 @@ class Cells(NamedTuple):
 
     @property
     def blocks(self) -> Blocks:
-        return Blocks.of(self.regressors.shape[1], self.marketing.shape[1], self.varying.shape[1])
+        return _find_blocks(
+            self.regressors.shape[1], self.marketing.shape[1], self.varying.shape[1]
+        )
 
     def likelihood(self, field: MarketField) -> ResponseLikelihood:
         y, regressors, marketing, varying, market, period = self

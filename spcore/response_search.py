@@ -1,9 +1,12 @@
 """The search for the maximum of a standardised market response likelihood."""
 
+import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from spcore.arrays import Floats, Ints
 from spcore.response_field import MarketField
@@ -96,7 +99,11 @@ class Search:
         return Place(self, coordinates)
 
     def _coordinates(self, start: Floats) -> Floats:
-        coordinates = self._with_loadings(start)[self.free]
+        if self.rules.shared:
+            sigmas, loadings, own, common = self._split
+            start = start.copy()
+            start[sigmas], start[loadings] = own * start[sigmas], common * start[sigmas]
+        coordinates = start[self.free]
         coordinates[self._damped] /= np.sqrt(1 + coordinates[self._damping])
         unit = (coordinates[self._bent] - self._middle) / self._half
         coordinates[self._bent] = np.arctanh(np.clip(unit, -0.9999, 0.9999))
@@ -120,23 +127,19 @@ class Search:
         sizes = _NO_INTERCEPTS * self._first[self._blocks.sigma]
         return bool((np.abs(point[self._blocks.a]) > sizes).any())
 
-    def _with_loadings(self, start: Floats) -> Floats:
-        """Split the marketing variables' shocks into a common part and their own."""
-        shared, blocks, start = self.rules.shared, self._blocks, start.copy()
-        if not shared:
-            return start
+    @cached_property
+    def _split(self) -> tuple[Ints, Ints, Floats, Floats]:
+        """Where the shared variables keep sigma and loading, and each one's part of the shock."""
+        shared, blocks = np.array(self.rules.shared), self._blocks
         correlation = self.starts.correlation(shared)
         if self.rules.pair:
-            common = correlation[0].copy()
+            common = correlation[0]
         else:
-            sizes, axes = np.linalg.eigh(correlation)
+            sizes, axes, _ = lapack.dsyevd(correlation)
             strength = max(sizes[-1] - 1, 0.1) * len(shared) / max(len(shared) - 1, 1)
-            common = np.clip(axes[:, -1] * np.sqrt(strength), -0.9, 0.9)
-            common *= -1 if common[0] < 0 else 1
-        own = blocks.sigma.start + 1 + np.array(shared)
-        start[blocks.loading.start + np.array(shared)] = common * start[own]
-        start[own] *= np.sqrt(np.maximum(1 - common**2, 0.0))
-        return start
+            common = np.clip(axes[:, -1] * math.copysign(strength**0.5, axes[0, -1]), -0.9, 0.9)
+        own = np.sqrt(np.maximum(1 - common**2, 0.0))
+        return blocks.sigma.start + 1 + shared, blocks.loading.start + shared, own, common
 
 
 class Place:

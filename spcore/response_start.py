@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spcore.arrays import Floats
+from spcore.arrays import Floats, Ints
 from spcore.response_field import MarketField
 from spcore.response_likelihood import Cells
 
@@ -18,7 +18,7 @@ class Starts:
     """
 
     def __init__(self, cells: Cells, field: MarketField) -> None:
-        self._cells, self._field = cells, field
+        self._blocks, self._field = cells.blocks, field
         y, x, market = cells.y, cells.regressors, cells.market
         later = np.flatnonzero(market[1:] == market[:-1]) + 1
         dx = x[later] - x[later - 1]
@@ -44,7 +44,7 @@ class Starts:
 
     def point(self, leader: int | None, still: bool) -> Floats:
         """A point of the likelihood. No leader means no intercepts; `still` holds rho at 0."""
-        cells, total, blocks = self._cells, self._total, self._cells.blocks
+        total, blocks = self._total, self._blocks
         point = np.zeros(blocks.lam.stop)
         point[blocks.beta], passing = self._beta, total
         if leader is not None:
@@ -54,7 +54,7 @@ class Starts:
             passing = np.maximum(total - a * a, np.minimum(self._step, 0.5 * total))
             point[-1], shrinkage = self._dependence(self._levels[:, leader])
             point[blocks.a] = a * shrinkage
-        rho = 0.0 if still else np.clip(1 - self._step / passing, -0.7, 0.999)
+        rho = 0.0 if still else (1 - self._step / passing).clip(-0.7, 0.999)
         shock = np.sqrt(passing * (1 - rho * rho))
         point[blocks.rho], point[blocks.sigma] = rho, shock
         point[blocks.sigma_slope] = 0.5 * shock[0]
@@ -66,9 +66,9 @@ class Starts:
         excess = np.maximum(rho - (1 - self._step / self._passing), 0.0)[1:]
         return self._triples * float(excess @ excess) if self._triples else np.inf
 
-    def correlation(self, variables: list[int]) -> Floats:
+    def correlation(self, variables: Ints) -> Floats:
         """Of the shocks to some marketing variables, shrunk a little."""
-        rows = np.array(variables) + 1
+        rows = variables + 1
         scale = np.sqrt(self._step[rows])
         raw = self._changes[rows][:, rows] / (scale * scale[:, None])
         return 0.98 * raw + 0.02 * np.eye(len(rows))

@@ -16,7 +16,7 @@ def ols_slopes(system: System) -> Floats:
     return _least_squares(cells.regressors[None], cells.y[None])[0, system.marketing]
 
 
-def iv_slopes(system: System, weights: sparse.csr_array) -> Floats:
+def iv_slopes(system: System, weights: Floats | sparse.csr_array) -> Floats:
     """Two-stage least squares, with the neighbours' mean in the same period as the instrument.
 
     A cell none of whose neighbours is observed has no instrument, and is left out.

@@ -1,4 +1,4 @@
-"""The model beside other estimators, over rolling windows (Bronnenberg and Mahajan 2001, Table 6)."""
+"""The model beside other estimators, in rolling windows (Bronnenberg and Mahajan's Table 6)."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -119,7 +119,8 @@ def _estimate(model: "MarketResponse | str") -> Outcome:
     slopes = np.column_stack([spatial, ols_slopes(system), iv_slopes(system, model._field.lag)])
     at_bound = bool(system.still) or AT_BOUND in result._estimates.no_error.values()
     by_name = dict(zip(system.panel.marketing, slopes, strict=True))
-    return Outcome(by_name, result.converged, at_bound, " ".join(result.warnings))
+    note = " ".join(result.warnings[len(model._remarks.warnings) :])  # dropped rows are old news
+    return Outcome(by_name, result.converged, at_bound, note)
 
 
 def _warn_of(outcomes: list[Outcome]) -> None:

@@ -68,7 +68,7 @@ class Roles:
     def columns(self, design: Design) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The design's marketing variables, and those with random slopes."""
         exogenous = _find_columns(design, self.controls, "controls")
-        marketing = tuple(name for name in _regressors(design) if name not in exogenous)
+        marketing = tuple(name for name in design.names if name not in (*exogenous, "Intercept"))
         if not marketing:
             raise InputError(
                 "The formula has no marketing variable. Put a price or promotion term on its "
@@ -138,11 +138,6 @@ def _names(given: Any, argument: str) -> tuple[str, ...]:
     if not all(isinstance(name, str) for name in names):
         raise InputError(f"{argument} must list terms of the formula, not {given!r}.")
     return names
-
-
-def _regressors(design: Design) -> list[str]:
-    indices = design.spec.term_indices
-    return [design.names[j] for term, columns in indices.items() if term.degree for j in columns]
 
 
 def _spelling(text: Any) -> str:

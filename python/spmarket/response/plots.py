@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from spcore.arrays import Floats
@@ -67,6 +68,8 @@ def windows_plot(result: MarketResponseResult) -> Figure:
                 level, color="black", dashes=(6, 3), lw=1, label="within markets, all periods"
             )
         axes.set_ylabel(f"slope on\n{inert(term_label(term))}")
+        if panel.calendar.unit != "number":
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
     panels[0].set_title(f"Estimates from windows of {_WINDOW} periods")
     panels[-1].set_xlabel(f"first {inert(panel.time_column)} of the window")
     handles, labels = panels[0].get_legend_handles_labels()

@@ -90,8 +90,11 @@ class Windows:
     def _rowwise(self) -> bool:
         """Whether each row's values are its own, with no centre or knot learned from the rest."""
         design = self._sample.design
+        sides = [side for side in (design._left, design._right) if not side.is_plain]
+        if not sides:
+            return True
         try:
             check_safe(without_numpy_prefix(design.formula))
         except InputError:
             return False
-        return not (design.spec.transform_state or design._left.spec.transform_state)
+        return not any(side.spec.transform_state for side in sides)

@@ -16,11 +16,11 @@ def voronoi(table, **options):
     return spm.Weights.voronoi(markets[["east", "north"]], markets["market"], **options)
 
 
-def assert_is_maximum(model, result, free=None):
+def assert_is_maximum(model, result):
     """No step along a parameter's own axis climbs."""
     assert result.converged
     assert model.loglik(result.params) == pytest.approx(result.loglik, abs=1e-8)
-    for name, error in result.std_errors.dropna().items() if free is None else free.items():
+    for name, error in result.std_errors.dropna().items():
         for step in (-0.01 * error, 0.01 * error):
             assert model.loglik({**result.params, name: result.params[name] + step}) < result.loglik
 
@@ -45,7 +45,16 @@ def test_loglik_matches_equations_10_and_15(variables, kept, sloped, build):
     assert model.loglik(truth) == pytest.approx(expected, abs=1e-8, rel=0)
 
 
-def test_the_fit_and_its_errors_match_dense_algebra(backend, build):
+def test_every_back_end_gives_the_same_fit_and_errors(backend, build, monkeypatch):
+    params = {"sigma_slope[log(price)]": 1.5}
+    table = spm.simulate.response(periods=6, params=params).sample(frac=0.8, random_state=0)
+    result = build(table).fit()
+    assert {"dense": "LAPACK"}.get(backend, backend).lower() in result.notes[-1].lower()
+    monkeypatch.undo()
+    pd.testing.assert_frame_equal(result.to_frame(), build(table).fit().to_frame(), rtol=1e-4)
+
+
+def test_the_fit_and_its_errors_match_dense_algebra(build):
     params = {"sigma_slope[log(price)]": 1.5}
     whole = spm.simulate.response(markets=25, periods=6, variables=1, params=params, seed=1)
     table, weights = whole.sample(frac=0.85, random_state=0), voronoi(whole)
@@ -194,10 +203,12 @@ def test_one_period_without_noise_is_the_spatial_error_model(backend, build):
     np.testing.assert_allclose(result.params[:5], plain.params[:5], atol=1e-3)
 
 
-def test_two_periods_warn(build):
-    model = build(spm.simulate.response(markets=150, periods=2, variables=1))
+@pytest.mark.parametrize("seed", range(4, 8))
+@pytest.mark.filterwarnings("ignore::spmarket.BoundaryWarning")
+def test_two_periods_warn_and_converge_along_their_ridge(seed, build):
+    model = build(spm.simulate.response(markets=40, periods=2, variables=1 + seed % 4, seed=seed))
     with pytest.warns(spm.IdentificationWarning, match="two periods"):
-        assert model.fit().converged
+        assert_is_maximum(model, model.fit())
 
 
 def test_a_price_that_never_moves_is_reported(build):
