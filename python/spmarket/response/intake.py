@@ -145,18 +145,19 @@ def _spelling(text: Any) -> str:
 
 
 def _find_columns(design: Design, wanted: tuple[str, ...], argument: str) -> tuple[str, ...]:
-    """The design's columns for each name: a term, one of its columns, or a column of the table,
-    which stands for the terms that use no other."""
+    """The design's columns for each name: a term, one of its columns, or else a column of the
+    table, which stands for the terms that use no other."""
     if not wanted:
         return ()
     keys, used, found = {_spelling(name) for name in wanted}, set(), []
     terms = {term: columns for term, columns in design.spec.term_indices.items() if term.degree}
+    loose = keys - {_spelling(term) for term in terms}
     for term, columns in terms.items():
         sources = {_spelling(name) for name in design.spec.term_variables[term]}
         sources &= {_spelling(name) for name in design.frame.columns}
         for column in (design.names[j] for j in columns):
             hits = keys & {_spelling(text) for text in (term, column, term_label(column))}
-            hits |= sources if sources <= keys else set()
+            hits |= sources if sources <= loose else set()
             if hits:
                 used |= hits
                 found.append(column)

@@ -177,10 +177,12 @@ class MarketResponseResult(Result):
         if panel.structure != "full" or not system.equations:
             caveat = "Retailers' habit of promoting a brand where it is strong is not allowed for."
             return " ".join(filter(None, [*parts, caveat]))
-        share, tests = self.variance_shares().iloc[0], self.endogeneity_test().iloc[:-1]
-        parts.append(f"Lasting differences between markets are {share:.0%} of what is unexplained.")
+        shares, tests = self.variance_shares(), self.endogeneity_test().iloc[:-1]
+        parts.append(f"The markets' own baselines are {shares.iloc[0]:.0%} of what is unexplained.")
+        if shares.argmax() > 0:
+            parts.append(f"Here they say more about {shares.idxmax()} than about the response.")
         if not (tests["p_value"] < 0.05).any():
-            parts.append("No marketing variable clearly follows those differences.")
+            parts.append("No marketing variable clearly follows the baselines.")
             return " ".join(filter(None, parts))
         term = str(tests["p_value"].idxmin())
         pooled = ols_slopes(system)[panel.marketing.index(term)]

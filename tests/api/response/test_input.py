@@ -97,6 +97,13 @@ def test_controls_have_no_equation(controls, table, build):
     assert [name for name in result.params.index if "display" in name] == ["log(display)"]
 
 
+def test_a_name_that_is_a_term_means_that_term_alone(table, build):
+    result = build(
+        table, "log(share) ~ log(price) + display + log(display)", controls="display"
+    ).fit()
+    assert list(result.variance_shares().index[1:]) == ["log(price)", "log(display)"]
+
+
 def test_a_categorical_control_and_its_new_level(table, build):
     table["region"] = np.where(table["east"] > 250, "east", "west")
     result = build(table, "log(share) ~ log(price) + region", controls=["region"]).fit()

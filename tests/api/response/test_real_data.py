@@ -43,6 +43,7 @@ def test_the_avocado_reference_is_the_mean_of_the_peaks_led_by_the_response(avoc
     assert gains.max() > 20
     noted = [any("more than one peak" in note for note in fit.notes) for fit in highest]
     assert noted == list(gains > 0)
+    assert f"say more about {TERM}" in highest[gains.argmax()]._finding()
 
 
 @pytest.mark.parametrize(("name", "count"), [("avocado", 205), ("cheese", 65)])
