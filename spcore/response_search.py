@@ -138,6 +138,12 @@ class Search:
             sizes, axes, _ = lapack.dsyevd(correlation)
             strength = max(sizes[-1] - 1, 0.1) * len(shared) / max(len(shared) - 1, 1)
             common = np.clip(axes[:, -1] * math.copysign(strength**0.5, axes[0, -1]), -0.9, 0.9)
+        held = self.rules.held[blocks.loading].copy()
+        held[shared] = 0.0
+        if held.any():  # the common shock's sign is settled: agree with it
+            anchor = int(np.argmax(np.abs(held)))
+            agreement = self.starts.correlation(np.append(anchor, shared))[0, 1:] @ common
+            common = common * math.copysign(1.0, agreement * held[anchor])
         own = np.sqrt(np.maximum(1 - common**2, 0.0))
         return blocks.sigma.start + 1 + shared, blocks.loading.start + shared, own, common
 

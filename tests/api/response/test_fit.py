@@ -150,6 +150,14 @@ def test_fixed_parameters_are_held_and_the_rest_maximised(fixed, build):
     assert_is_maximum(model, result)
 
 
+@pytest.mark.parametrize("size", [0.05, 0.3])
+def test_a_fixed_loading_settles_the_sign_of_the_rest(size, build):
+    model = build(spm.simulate.response(periods=8, variables=4))
+    up, down = (model.fit(fixed={"loading[log(display)]": value}) for value in (size, -size))
+    assert up.loglik == pytest.approx(down.loglik, abs=1e-8)
+    assert up.params["loading[log(price)]"] < 0 < down.params["loading[log(price)]"]
+
+
 def test_everything_may_be_fixed(build):
     table = spm.simulate.response(periods=4)
     model = build(table)
