@@ -1,9 +1,13 @@
 """The numerical core of spmarket: arrays in, arrays out. Imports NumPy and SciPy only."""
 
+from spcore.potential_competition import competition_share
+from spcore.potential_fit import fit_potential
 from spcore.response_likelihood import ResponseLikelihood
 from spcore.series import series_logdet
 
 __all__ = [
     "ResponseLikelihood",
+    "competition_share",
+    "fit_potential",
     "series_logdet",
 ]

@@ -17,6 +17,7 @@ from spmarket.exceptions import (
 from spmarket.files.archive import load
 from spmarket.files.read import read_table
 from spmarket.gravity.model import Gravity
+from spmarket.potential.model import MarketPotential
 from spmarket.response.model import MarketResponse
 from spmarket.results.result import Result
 from spmarket.space.moran import moran
@@ -34,6 +35,7 @@ __all__ = [
     "IdentificationWarning",
     "InputError",
     "IslandWarning",
+    "MarketPotential",
     "MarketResponse",
     "Result",
     "SpatialError",

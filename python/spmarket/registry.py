@@ -9,6 +9,7 @@ from spmarket import simulate
 from spmarket.error.model import SpatialError
 from spmarket.gravity.model import Gravity
 from spmarket.model import Model
+from spmarket.potential.model import MarketPotential
 from spmarket.response.model import MarketResponse
 
 
@@ -21,4 +22,5 @@ FAMILIES: dict[str, Family] = {
     "error": Family(SpatialError, simulate.spatial_error),
     "gravity": Family(Gravity, simulate.gravity),
     "response": Family(MarketResponse, simulate.market_response),
+    "potential": Family(MarketPotential, simulate.market_potential),
 }

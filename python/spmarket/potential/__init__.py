@@ -1,0 +1,1 @@
+"""Market potential from the sales of outlets that compete."""

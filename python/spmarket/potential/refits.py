@@ -1,0 +1,106 @@
+"""Fitting again: on simulated sales, and along the competition range."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spcore.potential_competition import competition_share
+from spcore.potential_fit import SMALL, PotentialFit
+from spcore.threads import thread_count
+from spmarket.arguments import whole_number
+from spmarket.potential.problem import Problem, computing
+from spmarket.runtime import progress_bar, run_tasks
+
+_RUNS_PER_TASK = 20
+
+
+class CompetitionTest(NamedTuple):
+    """The likelihood ratio against no competition, and its p-value from `runs` simulations."""
+
+    statistic: float
+    p_value: float
+    runs: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    problem: Problem
+    truth: Mapping[str, float]
+    method: str
+    seed: int
+    runs: range
+    threads: int | None
+
+
+def _refit(task: _Task) -> list[PotentialFit]:
+    """Equation 4.12: new sales for the outlets that had them, while all outlets compete."""
+    problem, truth, likelihood = task.problem, task.truth, task.problem.likelihood
+    n = len(problem.y)
+    normals = [np.random.default_rng([task.seed, run]).standard_normal(n) for run in task.runs]
+    with computing(task.threads, n, likelihood.neighbors):
+        reach, shape = truth["competition_range"], truth["competition_shape"]
+        share = competition_share(likelihood.points, reach, shape)[:n]
+        mean = likelihood.offset + likelihood.x @ problem.coefficients(truth)
+        sales = share * (mean + likelihood.errors(np.array(normals), truth))
+        return [likelihood.fit(y, problem.held, method=task.method) for y in sales]
+
+
+def simulate_and_refit(
+    problem: Problem,
+    truth: Mapping[str, float],
+    method: str,
+    *,
+    runs: int,
+    seed: int,
+    executor: Any,
+    threads: int | None,
+    progress: bool | None,
+) -> list[PotentialFit]:
+    """Each run has its own random stream, so neither threads nor an executor change the result."""
+    runs, seed, n = whole_number("n", runs), whole_number("seed", seed, least=0), len(problem.y)
+    small = n <= 2 * SMALL
+    size = _RUNS_PER_TASK if n <= SMALL else 1
+    inner = 1 if small or executor is not None else threads
+    tasks = [
+        _Task(problem, truth, method, seed, range(start, min(start + size, runs)), inner)
+        for start in range(0, runs, size)
+    ]
+    with ExitStack() as stack:
+        stack.enter_context(computing(threads, n, problem.likelihood.neighbors))
+        advance = stack.enter_context(progress_bar(progress, "Refitting", runs, "refits"))
+        if executor is None and small and thread_count() > 1:
+            executor = stack.enter_context(ThreadPoolExecutor(thread_count()))
+        sizes = (len(task.runs) for task in tasks)
+        parts = run_tasks(_refit, tasks, executor, lambda: advance(next(sizes)))
+    return [fit for part in parts for fit in part]
+
+
+def likelihood_ratio(fit: PotentialFit) -> float:
+    assert fit.loglik_without is not None
+    return max(2 * (fit.loglik - fit.loglik_without), 0.0)
+
+
+def profile_fits(
+    problem: Problem,
+    ranges: Sequence[float],
+    start: Mapping[str, float],
+    *,
+    exact: bool,
+    progress: bool | None,
+) -> list[PotentialFit]:
+    """The best fit at each range. Unless `exact`, a rough climb from the estimates at `start`."""
+    fits = []
+    with progress_bar(progress, "Profiling", len(ranges), "fits") as advance:
+        for reach in ranges:
+            held = problem.held | {"competition_range": reach}
+            fits.append(
+                problem.likelihood.fit(
+                    problem.y, held, start=None if exact else start, rough=not exact
+                )
+            )
+            advance()
+    return fits
