@@ -30,6 +30,8 @@ def competition_share(
     Terms below 1e-16 are left out, so a short range costs time linear in the points.
     """
     points = as_floats(points, "points", None, None)
+    if points.shape[1] not in (2, 3):
+        raise ValueError("points must have two or three columns")
     if targets is not None:
         targets = as_floats(targets, "targets", None, points.shape[1])
     if competition_range == 0:

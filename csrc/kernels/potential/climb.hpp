@@ -21,6 +21,16 @@ struct Bounds {
     }
 };
 
+struct Effort {
+    // Stands in for the information, where that is costly and already roughly known.
+    const Square* guide = nullptr;
+    // A gain in log-likelihood not worth another step, where full precision is not needed.
+    double slack = 0;
+};
+
+// A climb that rounding stops has converged if it expects to gain less than this.
+constexpr double kNearlyThere = 2e-3;
+
 struct Summit {
     Evaluation top;
     bool converged = false;
@@ -31,14 +41,17 @@ struct Summit {
 // changes of the gradient (BFGS), and trusted within a box that shrinks after a failure.
 class Climber {
   public:
-    // A `guide` stands in for the information, where that is costly and already roughly known.
-    Climber(Likelihood& likelihood, const Position& start, const Square* guide);
+    Climber(Likelihood& likelihood, const Position& start, Effort effort);
 
     // Evaluates `at`, and moves there if it is higher.
     bool try_move(const Position& at);
 
     // One move along the free axes; false when none is worth making.
     bool newton_step(const Bounds& bounds);
+
+    // Shared addresses can put a spike at zero noise. A short step cannot jump a true summit for
+    // it.
+    Bounds reachable(Bounds bounds) const;
 
     // What the model expects from a full step.
     double promise(const Bounds& bounds) const;
@@ -63,14 +76,13 @@ class Climber {
 };
 
 Summit climb_newton(Likelihood& likelihood, const Position& start, const Bounds& bounds,
-                    const Square* guide);
+                    Effort effort);
 
 // Equations 4.5 and 4.6 of Finazzi (2013): the next sigma^2 and sigma_field^2.
 Pair em_update(const Evaluation& now, Index n);
 
 // EM in its ECME form (Liu and Rubin, 1994): the closed-form updates of the two variances, then a
 // step on the likelihood itself for the ranges. Both are accelerated, and guarded.
-Summit climb_em(Likelihood& likelihood, const Position& start, const Bounds& bounds,
-                const Square* guide);
+Summit climb_em(Likelihood& likelihood, const Position& start, const Bounds& bounds, Effort effort);
 
 }  // namespace spm::potential

@@ -76,25 +76,25 @@ Pair em_update(const Evaluation& now, Index n) {
 }
 
 Summit climb_em(Likelihood& likelihood, const Position& start, const Bounds& bounds,
-                const Square* guide) {
-    Climber climber(likelihood, bounds.clamp(start), guide);
+                Effort effort) {
+    Climber climber(likelihood, bounds.clamp(start), effort);
     Summit summit;
     summit.trace.push_back(climber.here.loglik);
     std::vector<Position> iterates;
     for (int cycle = 0; climber.here.valid() && cycle < kMostCycles; ++cycle) {
         if ((summit.converged = !(climber.promise(bounds) > climber.tolerance))) break;
         const double before = climber.here.loglik;
-        if (bounds.is_free(kMix)) update_variances(climber, likelihood, bounds);
+        if (bounds.is_free(kMix)) update_variances(climber, likelihood, climber.reachable(bounds));
         climber.newton_step(bounds.holding(kMix, climber.here.at[kMix]));
         if (iterates.size() == 2) {
-            extrapolate(climber, iterates[0], iterates[1], bounds);
+            extrapolate(climber, iterates[0], iterates[1], climber.reachable(bounds));
             iterates.clear();
         } else {
             iterates.push_back(climber.here.at);
         }
         summit.trace.push_back(climber.here.loglik);
         if (climber.here.loglik - before < climber.tolerance / 100) {
-            summit.converged = climber.promise(bounds) < 1e-3;
+            summit.converged = climber.promise(bounds) < kNearlyThere;
             break;
         }
     }

@@ -83,6 +83,7 @@ Likelihood::Likelihood(Context& context, Covariance& covariance, Rivals rivals, 
                        Variances held, bool shape_is_free)
     : variances(held),
       n(sales.x.rows),
+      twins(rivals.twins),
       context_(context),
       covariance_(covariance),
       rivals_(rivals),

@@ -52,6 +52,7 @@ struct Evaluation {
 struct Rivals {
     const Tree &all, &observed;
     const DistanceHistogram* histogram;
+    Index twins;  // outlets with sales, less their addresses
 };
 
 struct Sales {
@@ -72,7 +73,7 @@ class Likelihood {
     Vector scan(const Position& at);
 
     const Variances variances;
-    const Index n;
+    const Index n, twins;
 
   private:
     void update_sums(const Position& at);

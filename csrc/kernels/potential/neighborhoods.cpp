@@ -66,7 +66,7 @@ SPM_VECTORIZED void correlate(Neighborhoods& hood, const Correlation correlation
     }
 }
 
-// Column by column, two rows at a time, so that the sums are independent of each other.
+// Column by column, four rows at a time, so that the sums are independent of each other.
 SPM_VECTORIZED bool decompose(Neighborhoods& hood, double field, double extra) {
     const Index size = hood.size;
     const Lanes* apart = hood.apart.data();
@@ -82,21 +82,26 @@ SPM_VECTORIZED bool decompose(Neighborhoods& hood, double field, double extra) {
             pivot[l] = 1 / std::sqrt(greater(pivot[l], 1e-14));
         }
         top[j] = pivot;
-        for (Index i = j + 1; i < size; i += 2) {
-            const Index one = packed(i), two = packed(std::min(i + 1, size - 1));
-            Lanes first, second;
-            SPM_EACH_LANE {
-                first[l] = field * apart[one + j][l];
-                second[l] = field * apart[two + j][l];
-            }
+        for (Index i = j + 1; i < size; i += 4) {
+            // Past the last row, it is worked out again.
+            const Index a = packed(i), b = packed(std::min(i + 1, size - 1));
+            const Index c = packed(std::min(i + 2, size - 1)),
+                        d = packed(std::min(i + 3, size - 1));
+            Lanes sum_a{}, sum_b{}, sum_c{}, sum_d{};
             for (Index k = 0; k < j; ++k) {
                 SPM_EACH_LANE {
-                    first[l] -= root[one + k][l] * top[k][l];
-                    second[l] -= root[two + k][l] * top[k][l];
+                    sum_a[l] += root[a + k][l] * top[k][l];
+                    sum_b[l] += root[b + k][l] * top[k][l];
+                    sum_c[l] += root[c + k][l] * top[k][l];
+                    sum_d[l] += root[d + k][l] * top[k][l];
                 }
             }
-            SPM_EACH_LANE root[one + j][l] = first[l] * pivot[l];
-            SPM_EACH_LANE root[two + j][l] = second[l] * pivot[l];
+            SPM_EACH_LANE {
+                root[a + j][l] = (field * apart[a + j][l] - sum_a[l]) * pivot[l];
+                root[b + j][l] = (field * apart[b + j][l] - sum_b[l]) * pivot[l];
+                root[c + j][l] = (field * apart[c + j][l] - sum_c[l]) * pivot[l];
+                root[d + j][l] = (field * apart[d + j][l] - sum_d[l]) * pivot[l];
+            }
         }
     }
     Lanes* row = hood.row.data();

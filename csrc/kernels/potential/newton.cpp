@@ -60,8 +60,10 @@ std::pair<Position, double> top_in_box(const Square& matrix, const Position& gra
 
 }  // namespace
 
-Climber::Climber(Likelihood& likelihood, const Position& start, const Square* guide)
-    : tolerance(1e-12 * std::max<Index>(likelihood.n, 50)), likelihood_(likelihood), guide_(guide) {
+Climber::Climber(Likelihood& likelihood, const Position& start, Effort effort)
+    : tolerance(std::max(effort.slack, 1e-12 * std::max<Index>(likelihood.n, 50))),
+      likelihood_(likelihood),
+      guide_(effort.guide) {
     here = evaluate(start);
 }
 
@@ -128,12 +130,20 @@ std::pair<Position, double> Climber::best_step(const Bounds& bounds, double radi
     return top_in_box(model(), here.gradient, low, high);
 }
 
+Bounds Climber::reachable(Bounds bounds) const {
+    if (likelihood_.twins && bounds.low[kMix] > 0) {
+        bounds.low[kMix] =
+            std::max(bounds.low[kMix], here.at[kMix] * (here.noise > 1e-3 ? 0.5 : 0.05));
+    }
+    return bounds;
+}
+
 double Climber::promise(const Bounds& bounds) const { return best_step(bounds, 1.0).second; }
 
 bool Climber::newton_step(const Bounds& bounds) {
     if (!(promise(bounds) > tolerance)) return false;
     for (double radius = radius_; radius > 1e-12; radius /= 4) {
-        const auto [step, gain] = best_step(bounds, radius);
+        const auto [step, gain] = best_step(reachable(bounds), radius);
         if (!(gain > tolerance / 16)) break;
         Position at = here.at;
         for (int axis = 0; axis < 4; ++axis) {
@@ -148,20 +158,20 @@ bool Climber::newton_step(const Bounds& bounds) {
             return true;
         }
         // So small a gain is lost in the rounding of the likelihood.
-        if (gain < 100 * tolerance) break;
+        if (gain < 1e-10 * std::max<Index>(likelihood_.n, 50)) break;
     }
     radius_ = 1;
     return false;
 }
 
 Summit climb_newton(Likelihood& likelihood, const Position& start, const Bounds& bounds,
-                    const Square* guide) {
-    Climber climber(likelihood, bounds.clamp(start), guide);
+                    Effort effort) {
+    Climber climber(likelihood, bounds.clamp(start), effort);
     Summit summit;
     summit.trace.push_back(climber.here.loglik);
     for (int k = 0; climber.here.valid() && k < kMostIterations; ++k) {
         if (!climber.newton_step(bounds)) {
-            summit.converged = climber.promise(bounds) < 1e-3;
+            summit.converged = climber.promise(bounds) < kNearlyThere;
             break;
         }
         summit.trace.push_back(climber.here.loglik);

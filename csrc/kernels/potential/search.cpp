@@ -9,17 +9,39 @@ namespace {
 constexpr double kTie = 1e-6;
 constexpr Index kLarge = 5000, kPilotNeighbors = 25;
 
-using Climb = decltype(&climb_newton);
+// Enough for a summit that is only a start, or only the other side of a likelihood ratio.
+constexpr double kSlack = 1e-3;
 
 bool competes(const Summit& summit) { return summit.top.at[kRange] != kNever; }
 
-double merit(const Summit& summit) {
-    return summit.top.loglik + kTie * (!competes(summit) + (summit.top.noise == 1));
-}
+// What the stages of one fit share.
+struct Search {
+    Bounds bounds;
+    Lengths lengths;
+    decltype(&climb_newton) climb;
+    Index twins;  // outlets with sales, less their addresses
 
-void sort_by_merit(std::vector<Summit>& summits) {
-    std::stable_sort(summits.begin(), summits.end(),
-                     [](const Summit& a, const Summit& b) { return merit(a) > merit(b); });
+    // If outlets at one address can be fitted exactly, the likelihood rises without limit as the
+    // noise vanishes. Such a spike is judged as if it had stopped at a tenth of the variance.
+    double merit(const Summit& summit) const {
+        const Evaluation& top = summit.top;
+        const bool spike =
+            bounds.is_free(kMix) && bounds.low[kMix] > 0 && top.at[kMix] == bounds.low[kMix];
+        return top.loglik - (spike ? twins * std::log(0.1 / top.noise) / 2 : 0.0) +
+               kTie * (!competes(summit) + (top.noise == 1));
+    }
+
+    void sort(std::vector<Summit>& summits) const {
+        std::stable_sort(summits.begin(), summits.end(),
+                         [&](const Summit& a, const Summit& b) { return merit(a) > merit(b); });
+    }
+};
+
+Index count_twins(const Points& points) {
+    std::vector<Place> places(points.size);
+    for (Index i = 0; i < points.size; ++i) places[i] = points[i];
+    std::sort(places.begin(), places.end());
+    return places.end() - std::unique(places.begin(), places.end());
 }
 
 // Without competition its range and shape stay where they are.
@@ -39,7 +61,8 @@ Vector spaced(double low, double high, Index count) {
 std::array<Vector, 4> grid_axes(const Likelihood& likelihood, const Bounds& bounds,
                                 const Lengths& lengths) {
     const int size = (likelihood.n > Outlets::kSmall) + (likelihood.n > kLarge);
-    const Vector shares[] = {{0.001, 0.25, 0.6, 0.92}, {0.05, 0.5, 0.92}, {0.4}};
+    const Vector shares[] = {
+        {likelihood.twins ? 0.06 : 0.001, 0.25, 0.6, 0.92}, {0.05, 0.5, 0.92}, {0.4}};
     const Index field_ranges[] = {8, 6, 4};
     const double per_log[] = {4.5, 4.0, 2.5};
     std::array<Vector, 4> axes;
@@ -101,8 +124,10 @@ std::vector<Peak> peaks_of(const std::array<Vector, 4>& axes, const Vector& valu
 }
 
 // A plateau that reaches a bound is reported at the bound: no field, or the shortest range.
-Summit settle(Likelihood& likelihood, Climb climb, Summit summit, Bounds bounds) {
-    bounds = around(summit.top.at, bounds);
+Summit climb_and_settle(Likelihood& likelihood, const Search& search, const Position& start,
+                        double slack) {
+    Bounds bounds = around(start, search.bounds);
+    Summit summit = search.climb(likelihood, start, bounds, {nullptr, slack});
     const Position edge{likelihood.variances.mix(1.0), bounds.low[kFieldRange], bounds.low[kRange]};
     for (const int axis : {kMix, kFieldRange, kRange}) {
         Position at = summit.top.at;
@@ -111,16 +136,17 @@ Summit settle(Likelihood& likelihood, Climb climb, Summit summit, Bounds bounds)
         if (gap * gap * summit.top.curvature[axis][axis] > 1) continue;
         at[axis] = edge[axis];
         if (likelihood.evaluate(at, Detail::kValue).loglik < summit.top.loglik - kTie) continue;
-        summit = climb(likelihood, at, bounds = bounds.holding(axis, at[axis]), nullptr);
+        bounds = bounds.holding(axis, at[axis]);
+        summit = search.climb(likelihood, at, bounds, {nullptr, slack});
     }
     return summit;
 }
 
 // The summits reached from the grid's peaks, best first. If the range is free, they include the
 // best without competition.
-std::vector<Summit> explore(Likelihood& likelihood, Climb climb, const Bounds& bounds,
-                            const Lengths& lengths) {
-    std::array<Vector, 4> axes = grid_axes(likelihood, bounds, lengths);
+std::vector<Summit> explore(Likelihood& likelihood, const Search& search, double slack) {
+    const Bounds& bounds = search.bounds;
+    std::array<Vector, 4> axes = grid_axes(likelihood, bounds, search.lengths);
     std::vector<Position> columns;
     for (double range : axes[kRange]) {
         for (double shape : axes[kShape]) columns.push_back({0, 0, range, shape});
@@ -140,9 +166,8 @@ std::vector<Summit> explore(Likelihood& likelihood, Climb climb, const Bounds& b
 
     std::vector<Summit> summits;
     auto climb_from = [&](const Position& at) {
-        summits.push_back(
-            settle(likelihood, climb, climb(likelihood, at, around(at, bounds), nullptr), bounds));
-        return summits.back().top.loglik;
+        summits.push_back(climb_and_settle(likelihood, search, at, slack));
+        return search.merit(summits.back());
     };
     // A peak between the grid's points can stand this far above them.
     const double margin = 2 + 0.02 * likelihood.n;
@@ -159,37 +184,45 @@ std::vector<Summit> explore(Likelihood& likelihood, Climb climb, const Bounds& b
 
     // The best covariance may show a better range than any on the grid did.
     for (int round = 0; round < 4 && !summits.empty() && columns.size() > 1; ++round) {
-        sort_by_merit(summits);
+        search.sort(summits);
         Position at = summits[0].top.at;
         const Vector values = likelihood.scan(at);
         const Index k = std::max_element(values.begin(), values.end()) - values.begin();
-        if (!(values[k] > summits[0].top.loglik + 10 * kTie)) break;
+        if (!(values[k] > summits[0].top.loglik + 10 * kTie + slack)) break;
         at[kRange] = columns[k][kRange], at[kShape] = columns[k][kShape];
         climb_from(at);
     }
-    sort_by_merit(summits);
+    search.sort(summits);
     return summits;
 }
 
 // Climbs exactly those rough summits that could be the best, and the best without competition.
-std::vector<Summit> finish(Likelihood& likelihood, Climb climb, const Bounds& bounds,
-                           const std::vector<Summit>& rough, bool guided) {
+std::vector<Summit> finish(Likelihood& likelihood, const Search& search,
+                           const std::vector<Summit>& rough, bool dense) {
     std::vector<Summit> summits;
     bool plain_done = false;
     double previous = kNever;
     for (const Summit& summit : rough) {
         const Evaluation& top = summit.top;
-        const bool close = top.loglik > rough[0].top.loglik - 2;
-        const bool repeated = std::abs(top.loglik - std::exchange(previous, top.loglik)) < 1e-4;
+        const bool repeated =
+            std::abs(top.loglik - std::exchange(previous, top.loglik)) < 3 * kSlack;
+        const bool close = search.merit(summit) > search.merit(rough[0]) - 2;
         if (!top.valid() || !((close && !repeated) || (!competes(summit) && !plain_done))) continue;
         plain_done |= !competes(summit);
-        const Bounds near = around(top.at, bounds);
-        summits.push_back(climb(likelihood, top.at, near, guided ? &top.curvature : nullptr));
-        if (guided && !summits.back().converged) {
-            summits.back() = climb(likelihood, summits.back().top.at, near, nullptr);
+        if (!close && !dense) {  // without competition only the covariance can have been rough
+            summits.push_back(summit);
+            continue;
+        }
+        const Bounds near = around(top.at, search.bounds);
+        const double slack = close ? 0.0 : kSlack;
+        summits.push_back(
+            search.climb(likelihood, top.at, near, {dense ? &top.curvature : nullptr, slack}));
+        if (dense && !summits.back().converged) {
+            summits.back() =
+                search.climb(likelihood, summits.back().top.at, near, {nullptr, slack});
         }
     }
-    sort_by_merit(summits);
+    search.sort(summits);
     return summits;
 }
 
@@ -202,12 +235,13 @@ Outlets::Outlets(Context& context, const Points& all, Index observed, bool mater
       observed_tree_(observed == all.size ? all_tree_ : Tree(observed_)),
       matern_(matern),
       exact_(neighbors == 0),
-      lengths_(lengths) {
+      lengths_(lengths),
+      twins_(count_twins(observed_)) {
     if (exact_ && observed <= kSmall) return;
-    const NeighborSearch search(observed_);
+    const NeighborSearch finder(observed_);
     const Index width = std::min(exact_ ? kPilotNeighbors : neighbors, observed - 1);
-    order_ = search.max_min_order(context);
-    neighbors_ = search.earlier(context, order_, std::max<Index>(width, 1));
+    order_ = finder.max_min_order(context);
+    neighbors_ = finder.earlier(context, order_, std::max<Index>(width, 1));
 }
 
 Bounds Outlets::bounds(const Request& request) const {
@@ -246,14 +280,15 @@ std::shared_ptr<const DistanceHistogram> Outlets::histogram(Context& context) co
 }
 
 Fit Outlets::fit(Context& context, const Request& request) const {
-    const Climb climb = request.em ? climb_em : climb_newton;
     Fit result{{}, bounds(request)};
     const Bounds& box = result.bounds;
+    const Search search{box, lengths_, request.em ? climb_em : climb_newton, twins_};
     const bool searches_sums = box.is_free(kRange) || box.is_free(kShape) || request.rough;
     const auto binned = size() > kSmall && searches_sums ? histogram(context) : nullptr;
     const bool dense_later = exact_ && size() > kSmall;
+    const double slack = binned || dense_later ? kSlack : 0.0;
     auto likelihood = [&](Covariance& engine, const DistanceHistogram* sums) {
-        return Likelihood(context, engine, {all_tree_, observed_tree_, sums}, request.sales,
+        return Likelihood(context, engine, {all_tree_, observed_tree_, sums, twins_}, request.sales,
                           request.variances, box.is_free(kShape));
     };
 
@@ -264,31 +299,29 @@ Fit Outlets::fit(Context& context, const Request& request) const {
         if (request.start) {
             Position at = *request.start;
             at[kMix] = request.variances.mix(at[kMix]);
-            summits.push_back(climb(first, at, box, nullptr));
+            summits.push_back(search.climb(first, at, box, {nullptr, slack}));
         } else {
-            summits = explore(first, climb, box, lengths_);
+            summits = explore(first, search, slack);
         }
     }
     if (!request.rough && (binned || dense_later)) {
         if (dense_later) engine = covariance(context, true);
         Likelihood exact = likelihood(*engine, nullptr);
-        summits = finish(exact, climb, box, summits, dense_later);
+        summits = finish(exact, search, summits, dense_later);
         if (!summits.empty() && summits[0].top.information.empty()) {
             summits[0].top = exact.evaluate(summits[0].top.at, Detail::kInformation);
         }
     }
     if (!summits.empty()) result.summit = summits[0];
-    for (const Summit& summit : summits) {
-        if (competes(summit)) continue;
-        result.loglik_without = std::max(result.loglik_without, summit.top.loglik);
-    }
+    const auto plain = std::find_if_not(summits.begin(), summits.end(), competes);
+    if (plain != summits.end()) result.loglik_without = plain->top.loglik;
     return result;
 }
 
 Evaluation Outlets::evaluate(Context& context, const Request& request, Detail detail) const {
     const auto engine = covariance(context, exact_);
-    Likelihood likelihood(context, *engine, {all_tree_, observed_tree_, nullptr}, request.sales,
-                          request.variances, true);
+    Likelihood likelihood(context, *engine, {all_tree_, observed_tree_, nullptr, twins_},
+                          request.sales, request.variances, true);
     return likelihood.evaluate(bounds(request).low, detail);
 }
 

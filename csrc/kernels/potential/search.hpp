@@ -57,6 +57,7 @@ class Outlets {
     const Tree all_tree_, observed_tree_;
     const bool matern_, exact_;
     const Lengths lengths_;
+    const Index twins_;
     std::vector<Index> order_;
     Neighbors neighbors_;
     mutable std::mutex histogram_lock_;

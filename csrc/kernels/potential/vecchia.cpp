@@ -7,30 +7,36 @@ namespace {
 // Points in a piece of parallel work: fewer when each has a large neighbourhood.
 Index grain(Index width) { return kLanes * (1 + 100000 / (width * width + 400)); }
 
+// out[0, kWide) = a weighted sum of rows of `in`, which are `stride` apart.
+template <int kWide>
+SPM_INLINE void combine(const double* weights, const Index* neighbors, Index width, Index own,
+                        const double* in, Index stride, double* out) {
+    double sum[kWide];
+    for (int k = 0; k < kWide; ++k) sum[k] = weights[width] * in[own * stride + k];
+    for (Index j = 0; j < width; ++j) {
+        const double* other = in + std::max<Index>(neighbors[j], 0) * stride;
+#pragma omp simd
+        for (int k = 0; k < kWide; ++k) sum[k] += weights[j] * other[k];
+    }
+    std::copy_n(sum, kWide, out);
+}
+
+// The columns in groups of kWide; the last group overlaps the one before it.
+template <int kWide>
+SPM_INLINE void combine_groups(const double* weights, const Index* neighbors, Index width,
+                               Index own, const double* in, Index columns, double* out) {
+    for (Index next = 0; next < columns; next += kWide) {
+        const Index k = std::min(next, columns - kWide);
+        combine<kWide>(weights, neighbors, width, own, in + k, columns, out + k);
+    }
+}
+
 SPM_VECTORIZED void combine_rows(const double* weights, const Index* neighbors, Index width,
-                                 Index own, const double* in, Index columns,
-                                 double* __restrict out) {
-    if (columns < kLanes) {
-        for (Index k = 0; k < columns; ++k) {
-            double sum = weights[width] * in[own * columns + k];
-            for (Index j = 0; j < width; ++j) {
-                sum += weights[j] * in[std::max<Index>(neighbors[j], 0) * columns + k];
-            }
-            out[k] = sum;
-        }
-        return;
-    }
-    // The last group of columns overlaps the one before it.
-    for (Index next = 0; next < columns; next += kLanes) {
-        const Index k = std::min(next, columns - kLanes);
-        Lanes sum;
-        SPM_EACH_LANE sum[l] = weights[width] * in[own * columns + k + l];
-        for (Index j = 0; j < width; ++j) {
-            const double* other = in + std::max<Index>(neighbors[j], 0) * columns + k;
-            SPM_EACH_LANE sum[l] += weights[j] * other[l];
-        }
-        SPM_EACH_LANE out[k + l] = sum[l];
-    }
+                                 Index own, const double* in, Index columns, double* out) {
+    if (columns >= 16) return combine_groups<16>(weights, neighbors, width, own, in, columns, out);
+    if (columns >= 4) return combine_groups<4>(weights, neighbors, width, own, in, columns, out);
+    if (columns >= 2) return combine_groups<2>(weights, neighbors, width, own, in, columns, out);
+    combine_groups<1>(weights, neighbors, width, own, in, columns, out);
 }
 
 class Vecchia final : public Covariance {

@@ -1,5 +1,6 @@
 """The outlets: those whose sales are fitted, and those that only compete."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -113,8 +114,7 @@ def _read(coordinates: Coordinates, table: pd.DataFrame, *, complete: bool) -> F
 def _check_volume(formula: str) -> None:
     parsed = parse_formula(formula)
     response = str(parsed.left[0])
-    logged = parsed.logged_columns & set(parsed.response_columns) and "log" in response
-    if parsed.link != "identity" or logged:
+    if parsed.link != "identity" or re.search(r"\blog(2|10|1p|it)?\(", response):
         raise InputError(
             f"The response must be a volume of sales, not {response!r}. Competition divides sales "
             "among outlets, and dividing a logarithm or another transform makes the fit depend on "

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spcore.arrays import Floats
 from spcore.potential_competition import competition_share
 from spcore.potential_fit import SMALL, PotentialFit
 from spcore.threads import thread_count
@@ -36,16 +37,20 @@ class _Task:
     threads: int | None
 
 
+def draw_sales(problem: Problem, truth: Mapping[str, float], seed: int, runs: range) -> Floats:
+    """Equation 4.12, a row a run: new sales for the outlets that had them, while all compete."""
+    likelihood, n = problem.likelihood, len(problem.y)
+    normals = np.array([np.random.default_rng([seed, run]).standard_normal(n) for run in runs])
+    reach, shape = truth["competition_range"], truth["competition_shape"]
+    share = competition_share(likelihood.points, reach, shape)[:n]
+    mean = likelihood.offset + likelihood.x @ problem.coefficients(truth)
+    return share * (mean + likelihood.errors(normals, truth))
+
+
 def _refit(task: _Task) -> list[PotentialFit]:
-    """Equation 4.12: new sales for the outlets that had them, while all outlets compete."""
-    problem, truth, likelihood = task.problem, task.truth, task.problem.likelihood
-    n = len(problem.y)
-    normals = [np.random.default_rng([task.seed, run]).standard_normal(n) for run in task.runs]
-    with computing(task.threads, n, likelihood.neighbors):
-        reach, shape = truth["competition_range"], truth["competition_shape"]
-        share = competition_share(likelihood.points, reach, shape)[:n]
-        mean = likelihood.offset + likelihood.x @ problem.coefficients(truth)
-        sales = share * (mean + likelihood.errors(np.array(normals), truth))
+    problem, likelihood = task.problem, task.problem.likelihood
+    with computing(task.threads, len(problem.y), likelihood.neighbors):
+        sales = draw_sales(problem, task.truth, task.seed, task.runs)
         return [likelihood.fit(y, problem.held, method=task.method) for y in sales]
 
 
