@@ -34,7 +34,7 @@ class SingularCovarianceError(np.linalg.LinAlgError):
 
 
 class Lengths(NamedTuple):
-    """Between distinct addresses: the least distance, the usual one to the nearest, the greatest."""
+    """Between distinct addresses: the least distance, the usual gap, and the greatest."""
 
     shortest: float
     spacing: float

@@ -31,8 +31,8 @@ def gpboost_fit(table, competition_range, neighbors=None):
 
 
 def paper_em(points, y, x, start, tolerance=1e-4, most=1000):
-    """Section 4.1 of Finazzi (2013), with one guarded Newton step on Q for each range. It stops when
-    no parameter changes by more than `tolerance` of itself. Returns the log-likelihood."""
+    """Section 4.1 of Finazzi (2013), with one guarded Newton step on Q for each range. It stops
+    when no parameter changes by a share of `tolerance`. Returns the log-likelihood."""
     n = len(y)
     distance = cdist(points[:n], points)
     own, projection = distance[:, :n], np.linalg.pinv(x)

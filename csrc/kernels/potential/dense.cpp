@@ -1,5 +1,6 @@
 // The exact covariance, by LAPACK.
 #include "kernels/potential/covariance.hpp"
+#include "kernels/potential/tiled.hpp"
 
 namespace spm::potential {
 namespace {
@@ -117,7 +118,7 @@ class Dense final : public Covariance {
                 row[i] = 1;
             }
         });
-        if (!context_.blas.potrf(n_, root_.data(), n_)) return false;
+        if (!tiled_cholesky(context_, n_, root_.data())) return false;
         // A pivot at the level of rounding is a singular matrix that passed by luck.
         for (Index i = 0; i < n_; ++i) {
             if (!(root_[i * n_ + i] > 1e-7)) return false;
@@ -126,9 +127,13 @@ class Dense final : public Covariance {
     }
 
     bool invert() {
-        context_.checkpoint();
-        inverse_ = root_;
-        if (!context_.blas.potri(n_, inverse_.data(), n_)) return false;
+        if (n_ > kPanel) {
+            inverse_.resize(n_ * n_);
+            tiled_inverse(context_, n_, root_.data(), inverse_.data());
+        } else {
+            inverse_ = root_;
+            if (!context_.blas.potri(n_, inverse_.data(), n_)) return false;
+        }
         above_diagonal(n_, [&](Index i, Index j) { inverse_[j * n_ + i] = inverse_[i * n_ + j]; });
         for (Vector& diagonal : diagonals_) diagonal.resize(n_);
         for (Index i = 0; i < n_; ++i) {
@@ -140,11 +145,9 @@ class Dense final : public Covariance {
 
     // V^-1 V_0 = (V^-1 - I) / (1 - noise), so only V^-1 V_1 needs a product of matrices.
     Square information(std::array<const double*, 2> stretch) {
-        context_.checkpoint();
         const double field = 1 - noise_;
         product_.resize(n_ * n_);
-        context_.blas.gemm('N', 'N', n_, n_, n_, 1.0, inverse_.data(), n_, slope_.data(), n_, 0.0,
-                           product_.data(), n_);
+        tiled_product(context_, n_, inverse_.data(), slope_.data(), product_.data());
         Square result{};
         double crossed = 0;
         above_diagonal(

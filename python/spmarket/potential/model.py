@@ -66,7 +66,7 @@ class MarketPotential(Model):
         design, width = self._sample.design, self._width(approximation, neighbors)
         required = [name for name in (*design.names, *NAMES) if name not in self._held]
         values = self._held | read_parameters(params, design.names, "params", required)
-        with computing(None, self._outlets.fitted, width):
+        with computing():
             problem = Problem(design, self._outlets, self._kernel, width, values)
             return problem.likelihood.loglik(problem.y, np.zeros(0), problem.held)
 
@@ -93,7 +93,7 @@ class MarketPotential(Model):
         held = self._held | read_parameters(fixed, design.names, "fixed")
         method, width = "em" if method == "em" else "newton", self._width(approximation, neighbors)
         with (
-            computing(threads, outlets.fitted, width),
+            computing(threads),
             progress_bar(progress, "Fitting", unit="evaluations") as advance,
         ):
             problem = Problem(design, outlets, self._kernel, width, held)

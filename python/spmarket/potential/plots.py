@@ -19,6 +19,7 @@ from spmarket.plotting import (
     new_figure,
 )
 from spmarket.potential.network import Sites, grow_network
+from spmarket.potential.problem import computing
 from spmarket.potential.result import MarketPotentialResult
 from spmarket.potential.verdict import CLEAR_RATIO
 from spmarket.results.prediction import normal_quantile
@@ -37,7 +38,7 @@ def conditional_map(result: MarketPotentialResult, sites: pd.DataFrame | None = 
 def field_map(result: MarketPotentialResult, sites: pd.DataFrame | None = None) -> Figure:
     figure, (axes,) = new_figure()
     xy, draw = _places(result, sites)
-    with result._computing():
+    with computing():
         field = result._surface.field(result._outlets.embed(xy))[0]
     scale = result._estimates["sigma_field"]
     draw(axes, field / (scale or 1.0), "latent field (standard deviations)")
@@ -65,7 +66,7 @@ def competition_plot(result: MarketPotentialResult) -> Figure:
         ylabel="log-likelihood below the best",
         title=f"How well each range fits{approximate}",
     )
-    left.legend(frameon=False)
+    _legend(figure, left)
 
     reach = competition.range * min(5 ** (1 / competition.shape), 20) or np.median(ranges)
     apart = np.column_stack([np.linspace(0, reach, 200), np.zeros(200)])
@@ -82,7 +83,7 @@ def competition_plot(result: MarketPotentialResult) -> Figure:
 def volume_curve(result: MarketPotentialResult, sites: pd.DataFrame | None = None) -> Figure:
     """The paper's Figure 8. By default the candidates are today's addresses."""
     surface, outlets = result._surface, result._outlets
-    with result._computing():
+    with computing():
         sales, x = surface.sales()
         candidates = Sites(outlets.labels, outlets.points, x)
         if sites is not None:
@@ -175,4 +176,4 @@ def _mark_outlets(axes: Axes, xy: Floats, fitted: int) -> None:
 def _legend(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if handles:
-        figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
+        figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)

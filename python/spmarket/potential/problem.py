@@ -9,7 +9,6 @@ import numpy as np
 from spcore.arrays import Floats
 from spcore.potential_fit import (
     NAMES,
-    SMALL,
     PotentialFit,
     PotentialLikelihood,
     SingularCovarianceError,
@@ -43,10 +42,10 @@ def read_parameters(
 
 
 @contextmanager
-def computing(threads: int | None, outlets: int, neighbors: int | None) -> Iterator[None]:
-    """BLAS gets the cores only for large dense matrices. A singular one is the input's fault."""
+def computing(threads: int | None = None, *, threaded_blas: bool = False) -> Iterator[None]:
+    """The kernels use the cores themselves. A singular matrix is the input's fault."""
     try:
-        with limit_threads(threads, blas=None if neighbors is None and outlets > 2 * SMALL else 1):
+        with limit_threads(threads, blas=None if threaded_blas else 1):
             yield
     except SingularCovarianceError:
         raise InputError(

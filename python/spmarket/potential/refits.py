@@ -49,7 +49,7 @@ def draw_sales(problem: Problem, truth: Mapping[str, float], seed: int, runs: ra
 
 def _refit(task: _Task) -> list[PotentialFit]:
     problem, likelihood = task.problem, task.problem.likelihood
-    with computing(task.threads, len(problem.y), likelihood.neighbors):
+    with computing(task.threads):
         sales = draw_sales(problem, task.truth, task.seed, task.runs)
         return [likelihood.fit(y, problem.held, method=task.method) for y in sales]
 
@@ -75,7 +75,7 @@ def simulate_and_refit(
         for start in range(0, runs, size)
     ]
     with ExitStack() as stack:
-        stack.enter_context(computing(threads, n, problem.likelihood.neighbors))
+        stack.enter_context(computing(threads))
         advance = stack.enter_context(progress_bar(progress, "Refitting", runs, "refits"))
         if executor is None and small and thread_count() > 1:
             executor = stack.enter_context(ThreadPoolExecutor(thread_count()))

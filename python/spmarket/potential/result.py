@@ -1,7 +1,6 @@
 """The result of a market potential model."""
 
 from collections.abc import Callable, Collection
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -57,7 +56,7 @@ class MarketPotentialResult(Result):
         outlets, n = self._outlets, self.nobs
         values = self._surface.residuals
         if filtered:
-            with self._computing():
+            with computing():
                 values = self._problem().likelihood.whiten(values, self._surface.params)
         geographic = outlets.coordinates.geographic
         weights = Weights.voronoi(outlets.xy[:n], np.arange(n), geographic=geographic)
@@ -73,7 +72,7 @@ class MarketPotentialResult(Result):
         uncertainty: Any = "information",
     ) -> pd.DataFrame:
         """The potential: what one outlet alone would sell. If `conditional`, what one more outlet
-        would sell beside today's. `mean`, `se`, `lower` and `upper` leave out an outlet's own noise.
+        would sell beside today's. `mean`, `se`, `lower` and `upper` omit an outlet's own noise.
 
         Without `new`, each fitted outlet is predicted from the others.
         """
@@ -99,7 +98,7 @@ class MarketPotentialResult(Result):
             index, points = table.index, outlets.locate(table)
         mean, variance = np.zeros(len(points)), np.ones(len(points))
         if scale > 0:
-            with self._computing():
+            with computing():
                 mean, variance = self._surface.field(points, variance=True)
             mean, variance = mean / scale, variance / scale**2
         return prediction_frame(self._design, mean, variance, index, level, False)
@@ -115,7 +114,7 @@ class MarketPotentialResult(Result):
         if exact is not None:
             _check_flag("exact", exact)
         exact = self.nobs <= SMALL or (self.nobs <= 2 * SMALL if exact is None else exact)
-        with self._computing():
+        with computing():
             problem = self._problem()
             if ranges is None:
                 _, spacing, diameter = problem.likelihood.lengths
@@ -138,7 +137,7 @@ class MarketPotentialResult(Result):
         threads: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """A row for each of `n` refits to sales simulated from this fit, with the same ones missing.
+        """A row for each of `n` refits to sales simulated from this fit, missing the same ones.
 
         Besides the parameters it has `loglik`, `converged`, `at_bound` (whether the competition
         range ended on a bound) and a `note` that names every parameter that did. None is discarded.
@@ -164,7 +163,7 @@ class MarketPotentialResult(Result):
         The range is searched even if this fit held it.
         """
         problem = self._problem(release=["competition_range"])
-        with self._computing(threads):
+        with computing(threads):
             statistic = refits.likelihood_ratio(problem.likelihood.fit(problem.y, problem.held))
             null = problem.likelihood.fit(problem.y, problem.held | {"competition_range": 0.0})
         options = {"seed": seed, "executor": executor, "threads": threads, "progress": progress}
@@ -190,7 +189,7 @@ class MarketPotentialResult(Result):
         if open is not None:
             opened = self._sites(open, "open")
         closed, z = network.find_outlets(self._outlets, close), normal_quantile(level)
-        with self._computing():
+        with computing():
             return network.compare_networks(
                 surface, self._uncertainty(uncertainty), opened, closed, z
             )
@@ -218,7 +217,7 @@ class MarketPotentialResult(Result):
             raise InputError(f"min_distance must be a distance, or 0, not {min_distance!r}.")
         coordinates, table = self._outlets.coordinates, as_table(candidates, "candidates")
         spacing = chord(max(min_distance, 1e-90), coordinates.geographic) if min_distance else 0.0
-        with self._computing():
+        with computing():
             rows, columns = network.grow_network(
                 self._surface,
                 self._uncertainty(uncertainty),
@@ -248,7 +247,7 @@ class MarketPotentialResult(Result):
         what today's outlets would lose to it."""
         table, surface = as_table(candidates, "candidates"), self._surface
         sales, points = self.predict(table, conditional=True), self._outlets.locate(table)
-        with self._computing():
+        with computing():
             potential = surface.sales()[0] / surface.share
             taken = surface.competition.taken(self._outlets.points, potential, points)
         columns = {name: sales[name].to_numpy() for name in sales}
@@ -266,14 +265,12 @@ class MarketPotentialResult(Result):
     def _moments(
         self, points: Floats | None, x: Floats, conditional: bool, uncertainty: Any
     ) -> tuple[Floats, Floats]:
-        with self._computing():
+        # Exact variances on a large grid are products of large matrices.
+        with computing(threaded_blas=self._neighbors is None and len(x) * self.nobs > 1e8):
             return self._uncertainty(uncertainty).moments(points, x, conditional)
 
     def _uncertainty(self, choice: Any) -> Uncertainty:
         return Uncertainty(self._surface, self._estimates, choice)
-
-    def _computing(self, threads: int | None = None) -> AbstractContextManager[None]:
-        return computing(threads, self.nobs, self._neighbors)
 
     def _sites(self, new: Any, name: str) -> network.Sites:
         table = as_table(new, name)
@@ -329,7 +326,10 @@ class MarketPotentialResult(Result):
                 f"Of the variation in potential that the regressors leave, {local:.0%} is shared "
                 "with nearby places, and so can be mapped. "
             )
-        return (text + describe_effects(self)).strip()
+        effects = describe_effects(self)
+        if effects and surface.competition.range > 0:
+            effects = f"The regressors' effects are those on an outlet without rivals. {effects}"
+        return (text + effects).strip()
 
     def _plots(self) -> dict[str, Callable[[Any], Any]]:
         from spmarket.potential import plots

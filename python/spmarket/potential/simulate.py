@@ -44,7 +44,7 @@ def market_potential(
         raise InputError(f"missing must be a share, from 0 to below 1, not {missing!r}.")
     xy, traffic = rng.uniform(0, np.sqrt(n), (n, 2)), rng.gamma(4.0, 0.25, n)
     neighbors = None if n <= MOST_EXACT else 40
-    with computing(None, n, neighbors):
+    with computing():
         likelihood = PotentialLikelihood(xy, np.zeros((n, 0)), kernel=kernel, neighbors=neighbors)
         errors = likelihood.errors(rng.standard_normal((1, n)), truth)[0]
         share = competition_share(xy, truth["competition_range"], truth["competition_shape"])

@@ -80,8 +80,8 @@ class Surface:
 
 
 class Uncertainty:
-    """Other values of the parameters, with weights: a quantity's variance is the weighted sum of its
-    squared changes. That serves the bootstrap's draws, and small steps for the delta method."""
+    """Other values of the parameters, with weights: a quantity's variance is the weighted sum of
+    its squared changes. That serves bootstrap draws, and the delta method's small steps."""
 
     def __init__(self, base: Surface, estimates: Estimates, choice: Any) -> None:
         self._base = base
