@@ -10,6 +10,8 @@ import spcore
 import spmarket as spm
 
 NEW = 20
+# outlets: runs, and the options of the fit
+DESIGNS = {75: (300, {}), 500: (150, {"approximation": "vecchia"})}
 
 
 def one_run(outlets: int, seed: int, options: dict) -> dict:
@@ -52,10 +54,12 @@ def one_run(outlets: int, seed: int, options: dict) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
-    small = parser.parse_args().small
+    parser.add_argument("--outlets", type=int, choices=DESIGNS, help="only this size")
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", spm.SpmarketWarning)
-    for outlets, runs, options in ((75, 300, {}), (1000, 150, {"approximation": "vecchia"})):
-        results = [one_run(outlets, seed, options) for seed in range(3 if small else runs)]
+    for outlets in [arguments.outlets] if arguments.outlets else DESIGNS:
+        runs, options = DESIGNS[outlets]
+        results = [one_run(outlets, seed, options) for seed in range(3 if arguments.small else runs)]
         bias, covered = np.array([list(rows.values()) for rows in results], dtype=float).T
         columns = {
             "median bias": np.median(bias, axis=1),

@@ -64,7 +64,7 @@ def take_outlets(
     _check_volume(formula)
     coordinates = Coordinates.find(table, coords, geographic)
     xy = _read(coordinates, table, complete=False)
-    located = ~np.isnan(xy).any(axis=1)
+    located = ~np.isnan(xy.sum(axis=1))
     sample = take_sample(
         formula,
         table,

@@ -7,8 +7,8 @@ from spmarket.exceptions import BoundaryWarning, IdentificationWarning
 from spmarket.remarks import Remarks
 from spmarket.results.estimates import AT_BOUND, FIXED, UNIDENTIFIED, Estimates
 
-# Without competition, about one likelihood ratio in twenty exceeds this. Chi-squared's 3.84 is too
-# lenient for a search over all ranges; bench/studies/potential_null.py measures both.
+# Without competition, fewer than one likelihood ratio in twenty exceeds this. Chi-squared's 3.84 is
+# too lenient for a search over all ranges; bench/studies/potential_null.py measures both.
 CLEAR_RATIO = 6.0
 
 _BOUNDS = {
