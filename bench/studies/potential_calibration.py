@@ -59,7 +59,9 @@ def main() -> None:
     warnings.simplefilter("ignore", spm.SpmarketWarning)
     for outlets in [arguments.outlets] if arguments.outlets else DESIGNS:
         runs, options = DESIGNS[outlets]
-        results = [one_run(outlets, seed, options) for seed in range(3 if arguments.small else runs)]
+        results = [
+            one_run(outlets, seed, options) for seed in range(3 if arguments.small else runs)
+        ]
         bias, covered = np.array([list(rows.values()) for rows in results], dtype=float).T
         columns = {
             "median bias": np.median(bias, axis=1),
