@@ -76,8 +76,11 @@ class Competition:
         Each step takes the one that would sell most or, if `net`, add most to the total. The list
         ends early when none would sell, or add, anything.
         """
-        settings = self.range, self.shape, min(most, len(candidates[0])), min_distance
-        return _potential.choose_sites(*existing, *candidates, *settings, net, thread_count())
+        most = min(most, len(candidates[0]))
+        sets = (*existing, *candidates)
+        return _potential.choose_sites(
+            *sets, self.range, self.shape, most, min_distance, net, thread_count()
+        )
 
     def growth(self, outlets: Floats, sales: Floats, sites: Floats) -> tuple[Floats, Floats]:
         """As `sites` open in turn: the share of site j once site k is open, at [k, j] and zero
