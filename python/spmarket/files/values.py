@@ -99,7 +99,7 @@ class _Column:
             self.doubtful = [text for text in texts if point[text] != comma[text]]
 
     def values(self, mark: str) -> Any:
-        cells = self._cells
+        cells: list[Any] = self._cells
         if mark in self.marks and (
             self._has_text or any(isinstance(c, int | float) for c in cells)
         ):

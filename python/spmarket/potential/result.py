@@ -12,6 +12,7 @@ from spcore.arrays import Floats
 from spcore.potential_fit import NAMES, SMALL, measure_lengths
 from spmarket.arguments import real_number, whole_number
 from spmarket.exceptions import InputError, check_choice
+from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table
 from spmarket.potential import network, refits, verdict
 from spmarket.potential.intake import Outlets
@@ -19,7 +20,7 @@ from spmarket.potential.problem import Problem, computing, read_parameters
 from spmarket.potential.surface import Market, Surface, Uncertainty
 from spmarket.results.estimates import AT_BOUND, FIXED
 from spmarket.results.finding import describe_effects
-from spmarket.results.prediction import normal_quantile, prediction_frame
+from spmarket.results.prediction import beside, normal_quantile, prediction_frame
 from spmarket.results.result import Result
 from spmarket.space.geometry import chord
 from spmarket.space.moran import Moran, moran_test
@@ -228,7 +229,7 @@ class MarketPotentialResult(Result):
                 net=by == "net_gain",
                 z=normal_quantile(level),
             )
-        return _beside(table.iloc[rows], columns)
+        return beside(table.iloc[rows], columns)
 
     def plot(self, kind: str | None = None, *, sites: Any = None) -> "Figure":
         """A Matplotlib figure. `sites`, a table of places with their regressors, replaces the
@@ -252,7 +253,7 @@ class MarketPotentialResult(Result):
             taken = surface.competition.taken(self._outlets.points, potential, points)
         columns = {name: sales[name].to_numpy() for name in sales}
         mean = columns["mean"]
-        ranked = _beside(table, columns | {"taken": taken, "net_gain": mean - taken})
+        ranked = beside(table, columns | {"taken": taken, "net_gain": mean - taken})
         return ranked.iloc[np.lexsort([*points.T[::-1], -mean])]
 
     @cached_property
@@ -287,7 +288,7 @@ class MarketPotentialResult(Result):
 
     def _table_of(self, problem: Problem, fits: list[Any]) -> pd.DataFrame:
         frame = pd.DataFrame(map(problem.values, fits), columns=[*self._design.names, *NAMES])
-        return _beside(
+        return beside(
             frame,
             {
                 "loglik": [fit.loglik for fit in fits],
@@ -313,6 +314,9 @@ class MarketPotentialResult(Result):
 
     def _facts(self) -> dict[str, str]:
         return super()._facts() | {"Competition": self._evidence.status}
+
+    def _coordinates(self, of: str) -> Coordinates | None:
+        return self._outlets.coordinates
 
     def _finding(self) -> str:
         surface, evidence = self._surface, self._evidence
@@ -346,9 +350,3 @@ class MarketPotentialResult(Result):
 def _check_flag(name: str, value: Any) -> None:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}.")
-
-
-def _beside(table: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
-    """The table with more columns. One of its own with the same name gains the suffix _given."""
-    clashes = {name: f"{name}_given" for name in columns if name in table.columns}
-    return table.rename(columns=clashes).assign(**columns)

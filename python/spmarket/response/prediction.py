@@ -59,7 +59,7 @@ def _place(panel: Panel, table: pd.DataFrame) -> tuple[Ints, Weights | None]:
         return place[ids.codes], None
     assert places.coordinates is not None and places.xy is not None
     located = np.full((len(unseen), 2), np.nan)
-    if all(name in table for name in places.coordinates.columns or ()):
+    if places.coordinates.is_in(table):
         located = locations_by_id(ids, places.coordinates.read(table), "market")[unseen]
     if (lost := np.isnan(located).any(axis=1)).any():
         raise InputError(

@@ -14,6 +14,7 @@ from spcore.factor import factorize
 from spcore.response_field import MarketField
 from spcore.response_predict import Posterior
 from spmarket.exceptions import InputError
+from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table
 from spmarket.response.benchmarks import ols_slopes
 from spmarket.response.dependence import weights_among
@@ -169,6 +170,9 @@ class MarketResponseResult(Result):
             "Panel": describe_cells(self._panel),
             "Structure": self._panel.structure,
         }
+
+    def _coordinates(self, of: str) -> Coordinates | None:
+        return self._panel.places.coordinates
 
     def _finding(self) -> str:
         panel, system = self._panel, self._system

@@ -77,8 +77,8 @@ def original_moments(design: Design, mean: Floats, variance: Floats) -> tuple[Fl
 
 def beside(table: pd.DataFrame, columns: Any) -> pd.DataFrame:
     """The user's rows with more columns, matched by position. One of theirs that has the same
-    name becomes given_NAME."""
-    renamed = table.rename(columns={name: f"given_{name}" for name in columns})
+    name becomes NAME_given."""
+    renamed = table.rename(columns={name: f"{name}_given" for name in columns})
     return renamed.assign(**{name: np.asarray(columns[name]) for name in columns})
 
 
