@@ -1,12 +1,15 @@
 """The numerical core of spmarket: arrays in, arrays out. Imports NumPy and SciPy only."""
 
+from spcore.panel_models import PanelGls, StoreGls
 from spcore.potential_competition import competition_share
 from spcore.potential_fit import fit_potential
 from spcore.response_likelihood import ResponseLikelihood
 from spcore.series import series_logdet
 
 __all__ = [
+    "PanelGls",
     "ResponseLikelihood",
+    "StoreGls",
     "competition_share",
     "fit_potential",
     "series_logdet",

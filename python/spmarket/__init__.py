@@ -17,6 +17,8 @@ from spmarket.exceptions import (
 from spmarket.files.archive import load
 from spmarket.files.read import read_table
 from spmarket.gravity.model import Gravity
+from spmarket.panel.loyalty import LoyaltySales
+from spmarket.panel.model import SpatialPanel, StorePanel
 from spmarket.potential.model import MarketPotential
 from spmarket.response.model import MarketResponse
 from spmarket.results.result import Result
@@ -35,12 +37,15 @@ __all__ = [
     "IdentificationWarning",
     "InputError",
     "IslandWarning",
+    "LoyaltySales",
     "MarketPotential",
     "MarketResponse",
     "Result",
     "SpatialError",
+    "SpatialPanel",
     "SpmarketError",
     "SpmarketWarning",
+    "StorePanel",
     "Weights",
     "load",
     "moran",

@@ -9,6 +9,7 @@ from spmarket import simulate
 from spmarket.error.model import SpatialError
 from spmarket.gravity.model import Gravity
 from spmarket.model import Model
+from spmarket.panel.model import SpatialPanel, StorePanel
 from spmarket.potential.model import MarketPotential
 from spmarket.response.model import MarketResponse
 
@@ -23,4 +24,6 @@ FAMILIES: dict[str, Family] = {
     "gravity": Family(Gravity, simulate.gravity),
     "response": Family(MarketResponse, simulate.market_response),
     "potential": Family(MarketPotential, simulate.market_potential),
+    "panel": Family(SpatialPanel, simulate.spatial_panel),
+    "store-panel": Family(StorePanel, simulate.store_panel),
 }

@@ -5,19 +5,25 @@ Each table's `attrs` hold the true `params`, and the `formula` and `arguments` t
 
 from spmarket.error.simulate import spatial_error
 from spmarket.gravity.simulate import gravity
+from spmarket.panel.simulate import loyalty_sales, spatial_panel, store_panel
 from spmarket.potential.simulate import market_potential
 from spmarket.response.simulate import market_response
 
 error = spatial_error  # the model's name on the command line
+panel = spatial_panel
 potential = market_potential
 response = market_response
 
 __all__ = [
     "error",
     "gravity",
+    "loyalty_sales",
     "market_potential",
     "market_response",
+    "panel",
     "potential",
     "response",
     "spatial_error",
+    "spatial_panel",
+    "store_panel",
 ]

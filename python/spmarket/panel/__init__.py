@@ -1,0 +1,1 @@
+"""Spatial random-effects panels, and sales from a loyalty programme (Hunneman, 2011)."""
