@@ -14,7 +14,7 @@ _ROWS_AT_ONCE = 20_000
 
 
 class PanelKriging:
-    """Conditions each column of `z`, whose rows lie in the cells `seen`. Variances are over sigma^2.
+    """Conditions each column of `z`, whose rows are the cells `seen`. Variances are over sigma^2.
 
     The spatial errors are u = Z + J x. The unknown x holds the effects over sqrt(ratio), and then
     the values of the holes: unseen cells in blocks that have data. Its precision is

@@ -10,6 +10,11 @@ constexpr Index kPieces = 16;
 // Rows in one BLAS call.
 constexpr Index kRows = 4096;
 
+struct Scratch {
+    std::vector<double> storage, gram;
+    std::vector<Index> slot;  // a cell's place among the unseen ones, or -1
+};
+
 SPM_INLINE void add_scaled(Index size, double weight, const double* source, double* target) {
     for (Index c = 0; c < size; ++c) target[c] += weight * source[c];
 }
@@ -44,11 +49,12 @@ void centred_moments(Context& context, const Blocks& blocks, const Index* group,
 
     const Index grain = blocks_per_piece(blocks);
     std::vector<std::vector<double>> totals((blocks.count + grain - 1) / grain);
-    context.parallel_ranges(blocks.count, grain, [&](Index begin, Index end, int) {
+    std::vector<Scratch> scratch(std::min<Index>(context.threads, kPieces));
+    context.parallel_ranges(blocks.count, grain, [&](Index begin, Index end, int worker) {
         std::vector<double>& total = totals[begin / grain];
         total.resize(width * width);
-        std::vector<double> storage, gram;
-        std::vector<Index> slot;  // a cell's place among the unseen ones, or -1
+        std::vector<double>&storage = scratch[worker].storage, &gram = scratch[worker].gram;
+        std::vector<Index>& slot = scratch[worker].slot;
         Index row = std::lower_bound(seen, seen + z.rows, blocks.start[begin]) - seen;
         for (Index b = begin; b < end; ++b) {
             context.checkpoint();

@@ -186,8 +186,8 @@ def _describe_trade_areas(sample: Sample, cells: Cells, remarks: Remarks) -> Non
     rescaled = ", and their rows rescaled" if cells.places.weights.standardized else ""
     remarks.note(
         f"{counted(len(sizes), 'store-period')}, with trade areas of {span} "
-        f"zone{'' if sizes.max() == 1 else 's'}. The weights are cut to each{rescaled}; a zone left "
-        "without neighbours has an independent error."
+        f"zone{'' if sizes.max() == 1 else 's'}. The weights are cut to each{rescaled}; a zone "
+        "left without neighbours has an independent error."
     )
     if unobserved := len(cells.period) - len(sample.rows):
         remarks.note(f"Listed zones kept in their trade areas, unobserved: {unobserved:,}.")

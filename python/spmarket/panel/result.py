@@ -81,8 +81,8 @@ class PanelResult(Result):
         return prediction_frame(self._design, *forecast.moments(), index, level, original_scale)
 
     def moran(self, *, filtered: bool = True) -> Moran:
-        """Moran's I of the residuals, pooled over the periods or trade areas: by default of what the
-        model leaves, (I - lambda W) u, in the cells whose neighbours were all observed."""
+        """Moran's I of the residuals, pooled over the periods or trade areas: by default of what
+        the model leaves, (I - lambda W) u, in the cells whose neighbours were all observed."""
         values, weights, freedom = self._moran_inputs(filtered)
         if weights.nnz == 0:
             raise InputError(

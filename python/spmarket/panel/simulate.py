@@ -101,10 +101,11 @@ def loyalty_sales(
     params: Mapping[str, Params] | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """A loyalty programme: `households`, `penetration`, `visits`, `spend` and their product, `sales`.
+    """A loyalty programme: `households`, `penetration`, `visits`, `spend`, and so `sales`.
 
     In each period a zone belongs to one store, which has about `zones` of them. `params`, and in
-    `attrs` the `params`, `formula` and `arguments`, are keyed by "penetration", "visits" and "spend".
+    `attrs` the `params`, `formula` and `arguments`, have the keys "penetration", "visits" and
+    "spend".
     """
     defaults = {"penetration": _PENETRATION, "visits": _VISITS, "spend": _SPEND}
     params = {} if params is None else params
