@@ -75,9 +75,7 @@ class PanelKriging:
             _, factor, site = self._blank_areas(cells[blank])
             variance[blank] += factor.inverse_diagonal()[site]
         if seen.any():
-            variance[seen] = 1 / self._own_precision(cells[seen])
-            surprise = self._precision_times(self.errors)[cells[seen]] * variance[seen, None]
-            mean[seen] = self._values[cells[seen]] - surprise
+            mean[seen], variance[seen] = self._leave_out(cells[seen])
         return mean, variance
 
     def sampler(self, cells: Ints) -> Callable[[np.random.Generator, int], Floats]:
@@ -119,6 +117,17 @@ class PanelKriging:
 
     def _precision_times(self, z: Floats) -> Floats:
         return self.blocks.filter(self._lam, self.blocks.filter(self._lam, z), transpose=True)
+
+    def _leave_out(self, cells: Ints) -> tuple[Floats, Floats]:
+        precision, weighted = self._own_precision(cells), self._precision_times(self.errors)[cells]
+        # For a group's only cell both are about 1 / ratio, and a large ratio rounds them away. They
+        # are then that group's sums, G'V^-1 G and G'V^-1 Z, which H and x give without cancelling.
+        group = self.blocks.group[cells]
+        alone = np.bincount(self.blocks.group[self._seen])[group] == 1
+        if self._scale > 100 and alone.any():
+            precision[alone] = (1 - self._variances[group[alone]]) / self._scale**2
+            weighted[alone] = self._x[group[alone]] / self._scale
+        return self._values[cells] - weighted / precision[:, None], 1 / precision
 
     def _own_precision(self, cells: Ints) -> Floats:
         """The diagonal of V^-1 = Q - QJ H^-1 J'Q, from the entries of H^-1 that it touches."""

@@ -124,6 +124,17 @@ def test_joint_draws_have_the_conditional_covariance(stores, backend):
         kriging.sampler(cell)
 
 
+@pytest.mark.parametrize("ratio", [2e4, 1e10])
+def test_a_units_only_cell_is_left_out_accurately_at_a_huge_ratio(ratio):
+    rng = np.random.default_rng(0)
+    w, unit, z = directed_weights(rng, 9), np.arange(7), rng.normal(size=(7, 1))
+    blocks, cell = period_blocks(sparse.csr_array(w), unit, unit % 2)
+    mean, variance = PanelKriging(blocks, cell, z, 0.6, ratio).predict(cell)
+    precision = np.linalg.inv(panel.unit_cov(w, unit, unit % 2, 0.6, ratio))
+    np.testing.assert_allclose(variance, 1 / precision.diagonal(), rtol=1e-6)
+    np.testing.assert_allclose(mean, z - precision @ z * variance[:, None], atol=1e-5)
+
+
 @pytest.mark.parametrize("p", [0.005, 0.5, 0.975])
 @pytest.mark.parametrize("case", [(-2, 0.4, 0.3), (-3, 1.5, 0.01), (1, 0.02, 0.8), (2, 1, 0.1)])
 def test_product_quantiles_match_integration(p, case):
