@@ -16,9 +16,10 @@ _STEP, _CLOSE, _LONGEST, _LEAST_CURVATURE, _MAX_ROUNDS = 1e-3, 2e-3, 2.0, 1e-5, 
 
 
 class Peak(NamedTuple):
-    """`slopes` (d x outputs) and `hessian` (of the first output) were taken next to `point`."""
+    """`slopes` (d x outputs), and the first output's `value` and `hessian`, next to `point`."""
 
     point: Floats
+    value: float
     slopes: Floats
     hessian: Floats
     converged: bool
@@ -72,15 +73,15 @@ def climb(f: Callable[[Floats], Floats], start: Floats, lower: Floats, upper: Fl
         value += (new_slopes[:, 0] + gradient) @ shift / 2
         if not value > best:
             if np.abs(trial - point).max(initial=0.0) < _CLOSE / 8:
-                return Peak(point, slopes, hessian, bool(np.isfinite(best)))
+                return Peak(point, best, slopes, hessian, bool(np.isfinite(best)))
             trial = point + (trial - point) / 3
             continue
         point, best, slopes, hessian = trial, value, new_slopes, new_hessian
         room = np.maximum(lower - point, -_LONGEST), np.minimum(upper - point, _LONGEST)
         trial = np.clip(point + _best_step(gradient, hessian, *room), lower, upper)
         if np.abs(trial - point).max(initial=0.0) < _CLOSE:
-            return Peak(trial, slopes, hessian, True)
-    return Peak(point, slopes, hessian, False)
+            return Peak(trial, best, slopes, hessian, True)
+    return Peak(point, best, slopes, hessian, False)
 
 
 def _expand(f: Callable[[Floats], Floats], centre: Floats) -> tuple[float, Floats, Floats]:

@@ -19,8 +19,9 @@ from spmarket.results.profile import GaussianProfile, gaussian_loglik
 
 # The search runs out to 1e-5 from lambda's bounds, and to effects 1e5 times as large as sigma.
 _LAMBDA_REACH, _RATIO_REACH = 12.0, 23.0
-# Samples this small can have two peaks, and a look at a grid costs them little.
-_SMALL = 1000
+# Samples this small can have two peaks, and a look at a grid costs them little. The
+# smallest are climbed from each of its rows.
+_SMALL, _TINY = 1000, 60
 # Less curvature than this, on the search's scales, is a standard error wider than their range.
 _FLAT = 1e-3
 
@@ -65,7 +66,8 @@ def estimate(
 
     def search(span: Span, start: tuple[float, float]) -> tuple[_Surface, Peak]:
         surface = _Surface(gls, profile, span, lam, held.get(effect), advance)
-        return surface, climb(surface, surface.start(*start), surface.lower, surface.upper)
+        peaks = [climb(surface, at, surface.lower, surface.upper) for at in surface.starts(*start)]
+        return surface, max(peaks, key=lambda peak: peak.value)
 
     start = rough_estimates(gls, lam)
     surface, peak = search(span_around(gls, start[0]), start)
@@ -146,15 +148,18 @@ class _Surface:
         zero = (self.axes == 1) & (not self._tied) & (point <= 0)
         return (zero | (np.abs(point) > self.upper - 1)).tolist()
 
-    def start(self, lam: float, ratio: float) -> Floats:
+    def starts(self, lam: float, ratio: float) -> Floats:
         lower, upper = self.span
         place = float(np.clip(logit((lam - lower) / (upper - lower)), -9, 9))
         point = np.array([place, 1.0 if self._tied else np.log1p(self._typical * ratio)])[self.axes]
         if self._profile.rows > _SMALL or len(self.axes) == 0:
-            return point
+            return point[None]
         ticks = [(-4.0, -1.5, 0.0, 1.5, 4.0), (0.0, 0.7, 2.0, 4.0, 7.0)]
         points = np.array([point, *itertools.product(*(ticks[axis] for axis in self.axes))])
-        return points[np.argmax(self(points)[:, 0])]
+        ranked = points[np.argsort(-self(points)[:, 0], kind="stable")]
+        if self._profile.rows > _TINY:
+            return ranked[:1]
+        return ranked[np.unique(ranked[:, 0], return_index=True)[1]]
 
     def __call__(self, points: Floats) -> Floats:
         pairs = [self.decode(point) for point in points]

@@ -93,7 +93,13 @@ class Forecast:
 
     def moments(self) -> tuple[Floats, Floats]:
         """Each target's mean and variance."""
-        return self._combine(self._x, *self.kriging.predict(self.cells))
+        kriged, variance = self.kriging.predict(self.cells)
+        if not (variance > 0).all():
+            raise InputError(
+                "lambda is so near its bound that rounding hides the predictions' variance. Refit "
+                "with it held further inside, such as fixed={'lambda': 0}."
+            )
+        return self._combine(self._x, kriged, variance)
 
     def effect_moments(self) -> tuple[Floats, Floats]:
         """The mean and variance of each group's random effect."""

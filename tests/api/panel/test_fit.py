@@ -233,3 +233,10 @@ def test_the_filter_removes_the_residuals_dependence(simulate, missing):
     assert result.moran(filtered=False).z > 10
     assert abs(result.moran().z) < 2
     assert fit_simulated(table, fixed={"lambda": 0}).moran().z > 10
+
+
+def test_a_tiny_sample_is_climbed_from_several_starts():
+    """One climb from the best point of the grid ends at the lower peak, lambda = -0.86."""
+    params = {"lambda": 0.5514747, "sigma_unit": 1.0}
+    table = spm.simulate.spatial_panel(units=8, periods=2, missing=0.2, params=params, seed=42)
+    assert fit_simulated(table).loglik > fit_simulated(table, fixed={"lambda": 0.8}).loglik

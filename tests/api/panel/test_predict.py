@@ -7,6 +7,7 @@ import pytest
 import spmarket as spm
 from dense import normal
 from dense.panel_cases import MODELS, make_case
+from spcore.panel_kriging import PanelKriging
 
 pytestmark = pytest.mark.filterwarnings("ignore::spmarket.DroppedRowsWarning")
 
@@ -121,3 +122,10 @@ def test_plots_draw_and_keep_text_inert(kind, reloaded):
     shaded = result.plot().axes[0].collections[-1].get_array()
     np.testing.assert_array_equal(shaded, result.random_effects["mean"])
     assert list(case.model().fit()._plots()) == ["ranking", "moran"]
+
+
+def test_a_variance_lost_to_rounding_is_an_error(monkeypatch):
+    result = strong_case("store").model().fit()
+    monkeypatch.setattr(PanelKriging, "_own_precision", lambda _, cells: np.full(len(cells), -1e-9))
+    with pytest.raises(spm.InputError, match="so near its bound"):
+        result.predict()
