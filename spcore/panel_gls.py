@@ -16,7 +16,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from spcore import _panel
@@ -124,7 +123,7 @@ class EffectsGls(ABC):
         """About where share * ln|B| + rest(lambda) is highest."""
 
     @abstractmethod
-    def _filter_logdets(self, lams: Floats) -> ArrayLike: ...
+    def _filter_logdets(self, lams: Floats) -> Floats: ...
 
     @abstractmethod
     def _group_parts(self) -> tuple[list[Any], list[Any], Floats]:

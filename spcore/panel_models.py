@@ -52,8 +52,8 @@ class PanelGls(EffectsGls):
         weight = share * len(self.blocks.area)
         return search_lambda(self._filter, lambda lam: rest(lam) / weight).lam
 
-    def _filter_logdets(self, lams: Floats) -> list[float]:
-        return [len(self.blocks.area) * self._filter.logdet(lam) for lam in lams]
+    def _filter_logdets(self, lams: Floats) -> Floats:
+        return len(self.blocks.area) * np.array([self._filter.logdet(lam) for lam in lams])
 
     def _group_parts(self) -> tuple[list[Any], list[Any], Floats]:
         w, blocks = self._filter.weights, self.blocks

@@ -70,7 +70,7 @@ def climb(f: Callable[[Floats], Floats], start: Floats, lower: Floats, upper: Fl
         value, new_slopes, new_hessian = _expand(f, centre)
         shift = trial - centre
         gradient = new_slopes[:, 0] + new_hessian @ shift
-        value += (new_slopes[:, 0] + gradient) @ shift / 2
+        value += float((new_slopes[:, 0] + gradient) @ shift) / 2
         if not value > best:
             if np.abs(trial - point).max(initial=0.0) < _CLOSE / 8:
                 return Peak(point, best, slopes, hessian, bool(np.isfinite(best)))

@@ -163,7 +163,7 @@ def _check_repeats(sample: Sample, cells: Cells, remarks: Remarks) -> None:
 
 
 def _describe_periods(sample: Sample, cells: Cells, remarks: Remarks) -> None:
-    periods, units = np.count_nonzero(np.bincount(cells.period)), len(cells.places.ids)
+    periods, units = len(pd.unique(cells.period)), len(cells.places.ids)
     holes = periods * units - len(sample.rows)
     require_memory(
         holes * (_BYTES_PER_HOLE + 48 * len(sample.design.names)),

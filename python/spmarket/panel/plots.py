@@ -18,8 +18,8 @@ def effect_map(result: PanelResult) -> Figure:
     xy, title = cells.places.xy, "The lasting effect of each place"
     figure, (axes,) = new_figure()
     if cells.store is not None:
-        shown = xy[thin(len(xy))]
-        axes.scatter(*shown.T, s=3, color=MUTED, linewidths=0, label="zones", rasterized=True)
+        east, north = xy[thin(len(xy))].T
+        axes.scatter(east, north, s=3, color=MUTED, linewidths=0, label="zones", rasterized=True)
         figure.legend(loc="outside lower center", frameon=False, markerscale=2)
         xy, title = _store_centres(result), "Each store's effect, at the centre of its trade area"
     _draw_map(

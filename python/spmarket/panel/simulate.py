@@ -175,7 +175,8 @@ def _formula(response: str, truth: Params) -> str:
 
 
 def _mean(columns: Mapping[str, Any], truth: Params) -> Floats:
-    return truth["Intercept"] + sum(truth[t] * np.log(columns[t[4:-1]]) for t in _terms(truth))
+    effects = [truth[term] * np.log(columns[term[4:-1]]) for term in _terms(truth)]
+    return truth["Intercept"] + np.sum(effects, axis=0)
 
 
 def _spatial_errors(
