@@ -12,6 +12,7 @@ from scipy.special import ndtr
 
 from spcore.arrays import Floats
 from spmarket.exceptions import ConvergenceWarning, InputError, counted
+from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table
 from spmarket.panel.estimation import estimate
 from spmarket.panel.forecast import Forecast, Targets
@@ -143,6 +144,9 @@ class PanelResult(Result):
         if freedom := len(cells) - int(np.count_nonzero(counts)):
             values = values - np.bincount(group, values)[group] / counts[group]
         return values, blocks.rows(blocks.weights, cells)[:, cells], freedom or len(cells)
+
+    def _coordinates(self, of: str) -> Coordinates | None:
+        return self._cells.places.coordinates
 
     def _finding(self) -> str:
         cells, estimates, response = self._cells, self._estimates, self._design.response_name
