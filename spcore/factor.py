@@ -5,6 +5,7 @@ ones, and I - lambda W inside lambda's bounds.
 """
 
 from abc import ABC, abstractmethod
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,10 @@ from spcore.backends import choose_backend, load_cholmod
 
 _NOT_DEFINITE = "the matrix is not positive definite"
 _NOT_POSITIVE = "the matrix is singular, or its determinant is negative"
+
+# SuperLU rounds differently while it is finding its ordering. When this is set it factors that
+# first matrix again, so that no answer depends on what the factorizer was used for before.
+repeatable: ContextVar[bool] = ContextVar("spcore.repeatable", default=False)
 
 
 class Factorizer:
@@ -186,6 +191,9 @@ class _SuperLUFactor(Factor):
             source = with_values(pattern, np.arange(pattern.nnz))[order][:, order]
             source.sort_indices()
             owner._analysis = order, source
+            if repeatable.get():
+                self._factor(values)
+                return
 
         self._pivots = self._lu.U.diagonal()
         pivoted = not np.array_equal(self._lu.perm_r, self._lu.perm_c)

@@ -14,6 +14,7 @@ from spmarket.intake.ids import check_unique, encode_ids
 from spmarket.intake.sample import Sample, take_sample
 from spmarket.intake.table import get_column
 from spmarket.remarks import Remarks
+from spmarket.sharing import shared
 from spmarket.space.places import find_coordinates
 from spmarket.space.weights import Weights, as_weights, describe_weights, locate_in
 from spmarket.storable import storable
@@ -70,7 +71,7 @@ def take_units(
 
     if weights is None:
         assert coordinates is not None
-        whole, used = None, Weights.voronoi(xy, labels, geographic=coordinates.geographic)
+        whole, used = None, shared(Weights.voronoi, xy, labels, geographic=coordinates.geographic)
         remarks.note(coordinates.describe())
     else:
         whole = as_weights(weights)
@@ -88,7 +89,7 @@ def take_units(
 
 
 def _cut(whole: Weights, labels: pd.Index, remarks: Remarks) -> Weights:
-    used = whole.subset(labels)
+    used = shared(Weights.subset, whole, labels)
     if len(used) < len(whole):
         rescaled = ", and their rows rescaled" if whole.standardized else ""
         lost = counted(len(whole) - len(used), "place")

@@ -21,6 +21,7 @@ from spmarket.remarks import Remarks
 from spmarket.results.estimates import AT_BOUND, FIXED, Estimates
 from spmarket.results.profile import GaussianProfile, gaussian_loglik
 from spmarket.runtime import limit_threads, progress_bar
+from spmarket.sharing import shared
 from spmarket.space.bounds import lambda_parameter
 
 
@@ -46,7 +47,7 @@ class SpatialError(Model):
         self._sample, self._units = take_units(
             formula, as_table(data), self._remarks, unit, weights, coords, geographic
         )
-        self._filter = SpatialFilter(self._units.weights.matrix)
+        self._filter = shared(SpatialFilter, self._units.weights.matrix)
 
     def loglik(self, params: Mapping[str, float]) -> float:
         """The full log-likelihood at the given value of every parameter."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from spcore.arrays import Ints
 from spmarket.exceptions import InputError, listing
+from spmarket.sharing import shared
 
 _WEEK, _QUARTER, _NUMBER = "%G%V%u", "quarter", "number"
 _SPELLINGS = (
@@ -31,6 +32,8 @@ def read_times(column: pd.Series, spelling: str | None = None) -> tuple[Ints, pd
         return codes, values.to_timestamp(), None
     if isinstance(values, pd.DatetimeIndex):
         return codes, values.tz_localize(None), None
+    if values.dtype.kind in "iu" and all(abs(value) < 100_000 for value in values.tolist()):
+        return codes, pd.Index(values.to_numpy(dtype=np.int64)), _NUMBER  # too short for dates
     filled = np.array([bool(str(value).strip()) for value in values.tolist()], dtype=bool)
     codes = np.append(np.where(filled, np.cumsum(filled) - 1, -1), -1)[codes]
     items = [
@@ -45,7 +48,7 @@ def read_times(column: pd.Series, spelling: str | None = None) -> tuple[Ints, pd
     texts = pd.Series([str(item).strip() for item in items], dtype=object)
     if texts.str.fullmatch(r"-?\d{1,15}(\.0*)?").all():
         return codes, *_read_numbers(texts.astype(float).astype(np.int64), column.name, spelling)
-    return codes, *_read_text(texts, column.name, spelling)
+    return codes, *shared(_read_text, texts, column.name, spelling)
 
 
 def _read_numbers(numbers: pd.Series, name: Any, spelling: str | None) -> tuple[pd.Index, str]:

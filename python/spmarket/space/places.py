@@ -11,6 +11,7 @@ from spmarket.exceptions import InputError, counted, listing
 from spmarket.intake.coordinates import Coordinates, has_geometry, locations_by_id
 from spmarket.intake.ids import Ids, encode_ids
 from spmarket.remarks import Remarks
+from spmarket.sharing import shared
 from spmarket.space.weights import Weights, as_weights, describe_weights, locate_in
 from spmarket.storable import storable
 
@@ -70,17 +71,10 @@ def take_places(
                 f"There are no coordinates for {role} {listing(ids.labels[lost])}. Add them, or "
                 "remove those rows."
             )
-        matched = Weights.voronoi(xy, ids.labels, geographic=coordinates.geographic)
+        matched = shared(Weights.voronoi, xy, ids.labels, geographic=coordinates.geographic)
         remarks.note(coordinates.describe())
     else:
-        given = as_weights(weights)
-        order = encode_ids(given.ids)
-        place = order.codes[locate_in(given, ids.labels)]
-        labels = order.labels.astype(object).to_numpy(copy=True)
-        labels[place] = ids.labels.astype(object)  # as the data spell them
-        rows = np.argsort(order.codes)
-        spelled = pd.Index(labels, name=ids.labels.name).infer_objects()
-        matched = Weights(given.matrix[rows][:, rows], spelled, given.standardized)
+        matched, place = shared(_match, as_weights(weights), ids.labels)
         if xy is not None:
             xy, known = np.full((len(matched), 2), np.nan), xy
             xy[place] = known
@@ -91,3 +85,14 @@ def take_places(
     source = "Voronoi neighbours" if weights is None else "Weights"
     remarks.note(f"{source}: {describe_weights(matched)}.")
     return Places(matched, coordinates, xy, weights is None), np.append(place, -1)[ids.codes]
+
+
+def _match(given: Weights, ids: pd.Index) -> tuple[Weights, Ints]:
+    """The weights in sorted order, and the place in them of each of the data's ids."""
+    order = encode_ids(given.ids)
+    place = order.codes[locate_in(given, ids)]
+    labels = order.labels.astype(object).to_numpy(copy=True)
+    labels[place] = ids.astype(object)  # as the data spell them
+    rows = np.argsort(order.codes)
+    spelled = pd.Index(labels, name=ids.name).infer_objects()
+    return Weights(given.matrix[rows][:, rows], spelled, given.standardized), place
