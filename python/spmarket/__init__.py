@@ -1,18 +1,21 @@
 """Spatial models of retail sales."""
 
 from spmarket import simulate
+from spmarket.batch.many import fit_many
 from spmarket.error.model import SpatialError
 from spmarket.exceptions import (
     ApproximationWarning,
     BoundaryWarning,
     ConvergenceWarning,
     DroppedRowsWarning,
+    FailedFitWarning,
     FileWarning,
     IdentificationWarning,
     InputError,
     IslandWarning,
     SpmarketError,
     SpmarketWarning,
+    WorkerWarning,
 )
 from spmarket.files.archive import load
 from spmarket.files.read import read_table
@@ -32,6 +35,7 @@ __all__ = [
     "BoundaryWarning",
     "ConvergenceWarning",
     "DroppedRowsWarning",
+    "FailedFitWarning",
     "FileWarning",
     "Gravity",
     "IdentificationWarning",
@@ -47,6 +51,8 @@ __all__ = [
     "SpmarketWarning",
     "StorePanel",
     "Weights",
+    "WorkerWarning",
+    "fit_many",
     "load",
     "moran",
     "read_table",

@@ -45,6 +45,14 @@ class FileWarning(SpmarketWarning):
     """A file needed a guess, or part of it was not used."""
 
 
+class FailedFitWarning(SpmarketWarning):
+    """Some fits of a batch failed. The table's column `error` says why."""
+
+
+class WorkerWarning(SpmarketWarning):
+    """A worker process died or could not start, and others did its share of a batch."""
+
+
 def listing(items: Iterable[Any], most: int = 5) -> str:
     """The first few items, and how many more there are."""
     items = list(items)

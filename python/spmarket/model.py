@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 from spmarket.exceptions import ConvergenceWarning
 from spmarket.intake.sample import Sample
@@ -14,6 +14,11 @@ from spmarket.results.result import Result
 
 class Model(ABC):
     """A formula and checked data. Building it leaves the data unchanged, and so does a fit."""
+
+    # Columns that a formula may use although the table lacks them.
+    _computed_columns: ClassVar[tuple[str, ...]] = ()
+    # Whether `_window_at` is worth trying.
+    _cuts_windows: ClassVar[bool] = False
 
     _sample: Sample
     _remarks: Remarks
@@ -35,6 +40,11 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}, {len(self._sample.rows):,} rows>"
+
+    def _window_at(self, tick: int, count: int) -> "Model | None":
+        """The model that the rows of `count` periods would give, the first at the calendar's
+        `tick`, without a second intake; or None if it must be built from those rows."""
+        return None
 
     def _coefficient_parameters(self) -> list[Parameter]:
         return [Parameter(name) for name in self._sample.design.names]

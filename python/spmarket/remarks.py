@@ -3,11 +3,17 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from spmarket.exceptions import SpmarketWarning
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+
+Collected = list[tuple[type[SpmarketWarning], str]]
+_collected: ContextVar[Collected | None] = ContextVar("spmarket.collected", default=None)
 
 
 @dataclass
@@ -31,8 +37,22 @@ class Remarks:
         return Remarks(list(self.notes), list(self.warnings), self.quiet)
 
 
+@contextmanager
+def collect_warnings() -> Iterator[Collected]:
+    """Gather our warnings instead of giving them. Unlike catch_warnings, it is safe in threads."""
+    collected: Collected = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
+
+
 def warn(category: type[SpmarketWarning], text: str) -> None:
     """Warn at the user's own line of code."""
+    if (collected := _collected.get()) is not None:
+        collected.append((category, text))
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

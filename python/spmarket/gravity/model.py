@@ -11,6 +11,7 @@ from spmarket.exceptions import IdentificationWarning, InputError, check_choice,
 from spmarket.gravity.estimate import IMPLIED, Problem, solve
 from spmarket.gravity.inference import dependence_parameters, estimates_of
 from spmarket.gravity.intake import take_pairs
+from spmarket.gravity.layout import DISTANCE
 from spmarket.gravity.result import GravityResult
 from spmarket.intake.table import as_table
 from spmarket.model import Model
@@ -28,6 +29,8 @@ class Gravity(Model):
     or "none". Parameters: the coefficients, `lambda`, `customer_weight`, `neighbors`, `decay` and
     `sigma`.
     """
+
+    _computed_columns = (DISTANCE,)
 
     def __init__(
         self,

@@ -1,5 +1,8 @@
 """Periods: integers, dates or date text, put on a regular calendar in which a gap stays a gap."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,12 +66,31 @@ class Calendar:
         return periods
 
 
+_enclosing: ContextVar[Calendar | None] = ContextVar("spmarket.calendar", default=None)
+
+
+@contextmanager
+def on_calendar(calendar: Calendar) -> Iterator[None]:
+    """Within the block, periods are read as a part of `calendar`. A window alone may be too short
+    to show its step, or to tell day from month."""
+    token = _enclosing.set(calendar)
+    try:
+        yield
+    finally:
+        _enclosing.reset(token)
+
+
 def encode_periods(column: pd.Series) -> tuple[Ids, Calendar]:
     """Each row's period, counted from 0 (-1 where missing), and the calendar."""
-    codes, times, spelling = read_times(column)
+    whole = _enclosing.get()
+    codes, times, spelling = read_times(column, None if whole is None else whole.spelling)
     if len(times) == 0:
         raise InputError(f"Column {column.name!r} has no periods: all are missing.")
-    unit, origin, step, slack = _find_rhythm(times)
+    if whole is None:
+        unit, origin, step, slack = _find_rhythm(times)
+    else:
+        unit, step, slack = whole.unit, whole.step, whole.slack
+        origin = whole.origin + step * int(whole._periods(times, column.name).min())
     ends = times[[times.argmin(), times.argmax()]]
     periods = Calendar(unit, origin, step, slack, spelling, ends)._periods(times, column.name)
     count = int(periods.max()) + 1

@@ -26,6 +26,7 @@ from spmarket.response.system import System
 from spmarket.response.windows import Windows
 from spmarket.results.estimates import FIXED, Estimates
 from spmarket.runtime import limit_threads, progress_bar
+from spmarket.sharing import shared
 from spmarket.space.bounds import lambda_parameter
 
 # With more markets than this, BLAS's threads help the sparse factorisation.
@@ -45,6 +46,8 @@ class MarketResponse(Model):
     Parameters: the coefficients, `lambda`, `sigma_market`, `rho`, `sigma`, and for each marketing
     variable x `mean[x]`, `endogeneity[x]`, `rho[x]`, `sigma[x]`, `loading[x]`, `sigma_slope[x]`.
     """
+
+    _cuts_windows = True
 
     def __init__(
         self,
@@ -67,7 +70,8 @@ class MarketResponse(Model):
             formula, as_table(data), remarks, market, time, structure, roles, **space
         )
         system = System(sample.design.y, sample.design.x, sample.design.names, panel)
-        self._hold(sample, system, lost, MarketField(panel.places.weights.matrix), remarks)
+        field = shared(MarketField, panel.places.weights.matrix)
+        self._hold(sample, system, lost, field, remarks)
 
     def loglik(self, params: Mapping[str, float]) -> float:
         """The full log-likelihood, of the response and the marketing variables together."""
@@ -159,6 +163,16 @@ class MarketResponse(Model):
         """
         sample, system, lost, remarks = self._windows.cut(first, count)
         return self._from_parts(sample, system, lost, self._field, remarks)
+
+    def _window_at(self, tick: int, count: int) -> "MarketResponse | None":
+        calendar, places = self._panel.calendar, self._panel.places
+        try:
+            model = self._window((tick - calendar.origin) // calendar.step, count)
+        except InputError:
+            return None
+        # Without one of the markets, the window's own Voronoi neighbours would be others.
+        complete = len(np.unique(model._panel.market)) == len(places.weights)
+        return model if complete or not places.from_coordinates else None
 
     @classmethod
     def _from_parts(

@@ -1,0 +1,1 @@
+"""Many fits: by group and by window, on local cores or on a cluster."""
