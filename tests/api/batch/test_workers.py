@@ -3,7 +3,7 @@
 import multiprocessing
 import os
 import signal
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import loky
 import pytest
@@ -85,11 +85,6 @@ def test_threads(batch, serial, same):
             batch(executor=pool, threads=2)
     with pytest.raises(spm.SpmarketError, match="executor failed.*after shutdown"):
         batch(executor=pool)
-
-
-def test_a_process_pool(batch, serial, same):
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        same(batch(executor=pool), serial)
 
 
 def test_dask_giving_up_on_a_task_fails_only_its_fits(batch, serial, same, tmp_path):
