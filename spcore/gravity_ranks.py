@@ -51,7 +51,8 @@ class RankSums:
         """tr(N_h N_g), which sums over the pairs of rows that list each other."""
         numbers = np.arange(1, len(pairs) + 1)
         entries = sparse.csr_array((numbers, (self._source, self._column)), (market.zones,) * 2)
-        reverse = np.asarray(entries[self._column, self._source]).ravel() - 1
+        # SciPy sets flags on a pair of index arrays, which an unpickled one refuses.
+        reverse = np.asarray(entries[self._column.copy(), self._source]).ravel() - 1
         mutual = np.flatnonzero(reverse >= 0)
         weighted = sparse.diags_array(pairs[mutual].astype(float)) @ self._spans[mutual]
         return (weighted.T @ self._spans[reverse[mutual]]).toarray()

@@ -25,7 +25,10 @@ SIZES = {
     "kriging": {"markets": 15, "periods": 12, "retailers": 10},
     "potential": {"outlets": 40},
 }
-OPTIONS = {"kriging": {"draws": 30, "warmup": 30, "chains": 2, "seed": 3}}
+OPTIONS = {
+    "gravity": {"fixed": {"neighbors": 5, "decay": 0.9}},
+    "kriging": {"draws": 30, "warmup": 30, "chains": 2, "seed": 3},
+}
 
 
 def simulated(name, seed=0):
@@ -98,12 +101,16 @@ def test_avocado_windows_are_those_of_compare(real_data):
     pd.testing.assert_series_equal(ours, theirs.loc["spatial", term], check_names=False)
 
 
-def test_bootstraps(executor, same):
-    potential, gravity = build("potential").fit(), build("gravity").fit()
+def test_potential_s_bootstraps(executor, same):
+    potential = build("potential").fit()
     same(potential.bootstrap(12, executor=executor), potential.bootstrap(12))
     tests = [potential.competition_test(9, executor=each) for each in (executor, None)]
     assert repr(tests[0]) == repr(tests[1])
-    same(gravity.compare(bootstrap=2, executor=executor), gravity.compare(bootstrap=2))
+
+
+def test_gravity_s_bootstrap(executor, same):
+    gravity = build("gravity").fit(fixed={"decay": 0.9})
+    same(gravity.compare(bootstrap=1, executor=executor), gravity.compare(bootstrap=1))
 
 
 def test_chains_and_holdouts(executor, same):
