@@ -18,6 +18,7 @@ from spmarket.intake.sample import Sample, take_sample
 from spmarket.intake.table import get_column
 from spmarket.remarks import Remarks
 from spmarket.runtime import require_memory
+from spmarket.sharing import shared
 from spmarket.space.places import Places, take_places
 from spmarket.storable import storable
 
@@ -67,7 +68,7 @@ class Cells:
 
     @cached_property
     def spatial(self) -> SpatialFilter:
-        return SpatialFilter(self.places.weights.matrix)
+        return shared(SpatialFilter, self.places.weights.matrix)
 
     def blocks(self) -> Ints:
         """A number for each entry's period, or store-period."""

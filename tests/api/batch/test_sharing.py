@@ -25,6 +25,7 @@ def count_calls(monkeypatch, owner, name):
     ("model", "arguments"),
     [
         (spm.MarketResponse, {"by": "product", "market": "market", "time": "week", "window": 6}),
+        (spm.SpatialPanel, {"by": "product", "unit": "market", "time": "week", "window": 6}),
         (spm.SpatialError, {"by": ["product", "week"], "unit": "market"}),
     ],
 )
