@@ -7,7 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from functools import lru_cache
 from typing import Any
 
-from spmarket.batch.fitting import Fit, run_task
+from spmarket.batch.fitting import Fit, describe, run_task
 from spmarket.batch.ledger import Ledger
 from spmarket.exceptions import InputError, SpmarketError
 
@@ -41,8 +41,8 @@ def run_on(executor: Any, ledger: Ledger) -> None:
         # Dask runs a dead worker's tasks again, and gives up on one that outlives several.
         if not isinstance(error, getattr(sys.modules.get("distributed"), "KilledWorker", ())):
             raise SpmarketError(
-                f"The executor failed: {type(error).__name__}: {error}\n"
-                "With checkpoint=, the same call goes on from the fits that are finished."
+                f"The executor failed ({describe(error)}). With checkpoint=, the same call goes on "
+                "from the fits that are finished."
             ) from error
         failure = Fit(error="Its workers kept dying, perhaps for lack of memory.", final=False)
         ledger.finish(number, [failure] * len(ledger.plan.fits(number)))

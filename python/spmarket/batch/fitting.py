@@ -48,6 +48,10 @@ def run_task(task: Task, store: Store | None = None) -> list[Fit]:
         return [fit for piece in task.pieces for fit in _fit_piece(job, piece)]
 
 
+def describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}".removesuffix(": ")
+
+
 def _fit_piece(job: Job, piece: Piece) -> Iterator[Fit]:
     if piece.error is not None:
         yield Fit(error=piece.error)
@@ -82,8 +86,7 @@ def _attempt(job: Job, build: Callable[[], Model]) -> Fit:
     except SpmarketError as error:
         return Fit(error=str(error))
     except Exception as error:
-        cause = f"{type(error).__name__}: {error}".removesuffix(": ")
-        return Fit(error=cause, final=not isinstance(error, MemoryError | OSError))
+        return Fit(error=describe(error), final=not isinstance(error, MemoryError | OSError))
     warnings = {category.__name__: text for category, text in reversed(given)}
     if len(result._dropped):  # a window that was cut from a larger model has not said so
         warnings[DroppedRowsWarning.__name__] = f"Left out: {count_reasons(result._dropped)}."

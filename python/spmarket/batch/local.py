@@ -14,7 +14,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 from spcore.threads import thread_count
 from spmarket.batch.executors import POLL, feed
-from spmarket.batch.fitting import run_task
+from spmarket.batch.fitting import describe, run_task
 from spmarket.batch.ledger import Ledger
 from spmarket.exceptions import WorkerWarning
 from spmarket.remarks import warn
@@ -67,7 +67,7 @@ def _help(ledger: Ledger, cores: int | None, idle: threading.Event) -> list[str]
         while (workers := min(workers, ledger.waiting)) > 0:
             if (error := _run_pool(ledger, workers, idle)) is None:
                 break
-            troubles.append(f"{type(error).__name__}: {error}".splitlines()[0])
+            troubles.append(describe(error).splitlines()[0])
             workers //= 2
     except BaseException:
         ledger.stopped.set()
