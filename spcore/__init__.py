@@ -12,5 +12,11 @@ __all__ = [
     "StoreGls",
     "competition_share",
     "fit_potential",
+from spcore.kriging_covariance import distance_covariance, retailer_covariance
+from spcore.series import series_logdet
+
+__all__ = [
+    "distance_covariance",
+    "retailer_covariance",
     "series_logdet",
 ]

@@ -1,0 +1,53 @@
+#include "kernels/kriging/dense.hpp"
+
+#include <cmath>
+
+#include "kernels/kriging/distance.hpp"
+
+namespace spm::kriging {
+
+void DenseCovariance::add(const Theta& theta, Cholesky& matrix) {
+    if (theta[kRetailer] > 0 && space_.table.panels > 0) add_retailers(theta, matrix);
+    if (theta[kDistance] > 0) add_distance(theta, matrix);
+    for (Index j = 0; j < space_.points.rows; ++j) {
+        matrix[j][j] += theta[kIndependent] * theta[kIndependent];
+    }
+}
+
+void DenseCovariance::add_retailers(const Theta& theta, Cholesky& matrix) {
+    const RetailerTable& table = space_.table;
+    const Index n = space_.points.rows, entries = n * (n + 1) / 2;
+    const double along = (std::atanh(theta[kInteraction]) / table.reach + 1) / 2;
+    const double place = std::clamp(along, 0.0, 1.0) * table.panels;
+    const Index panel = std::min(static_cast<Index>(place), table.panels - 1);
+    const double x = 2 * (place - panel) - 1;
+    Vector chebyshev(table.terms, 1.0);
+    for (Index k = 1; k < table.terms; ++k) {
+        chebyshev[k] = k == 1 ? x : 2 * x * chebyshev[k - 1] - chebyshev[k - 2];
+    }
+    packed_.resize(entries);
+    blas_.gemv('N', entries, table.terms, 1, table.values + panel * table.terms * entries, entries,
+               chebyshev.data(), 0, packed_.data());
+    const double* column = packed_.data();
+    for (Index j = 0; j < n; column += n - j++) {
+        add_scaled(n - j, theta[kRetailer] * theta[kRetailer], column, matrix[j] + j);
+    }
+}
+
+void DenseCovariance::add_distance(const Theta& theta, Cholesky& matrix) {
+    const Points points = space_.points;
+    const Index n = points.rows;
+    if (space_.kernel == Kernel::kBessel) {
+        const Index rank = bessel_rank(theta[kScale] * space_.extent);
+        features_.resize(n * rank);
+        bessel_features(points, theta[kScale], theta[kDistance], rank, features_.data());
+        blas_.syrk('T', n, rank, 1, features_.data(), rank, 1, matrix[0], matrix.lead());
+        return;
+    }
+    for (Index j = 0; j < n; ++j) {
+        add_decay(space_.kernel, theta[kScale], theta[kDistance] * theta[kDistance], points[j],
+                  {points[j], n - j, 2}, matrix[j] + j);
+    }
+}
+
+}  // namespace spm::kriging
