@@ -20,6 +20,8 @@ from spmarket.exceptions import (
 from spmarket.files.archive import load
 from spmarket.files.read import read_table
 from spmarket.gravity.model import Gravity
+from spmarket.kriging.model import MarketKriging
+from spmarket.kriging.retailers import Retailers
 from spmarket.panel.loyalty import LoyaltySales
 from spmarket.panel.model import SpatialPanel, StorePanel
 from spmarket.potential.model import MarketPotential
@@ -42,9 +44,11 @@ __all__ = [
     "InputError",
     "IslandWarning",
     "LoyaltySales",
+    "MarketKriging",
     "MarketPotential",
     "MarketResponse",
     "Result",
+    "Retailers",
     "SpatialError",
     "SpatialPanel",
     "SpmarketError",

@@ -8,6 +8,7 @@ import pandas as pd
 from spmarket import simulate
 from spmarket.error.model import SpatialError
 from spmarket.gravity.model import Gravity
+from spmarket.kriging.model import MarketKriging
 from spmarket.model import Model
 from spmarket.panel.model import SpatialPanel, StorePanel
 from spmarket.potential.model import MarketPotential
@@ -26,4 +27,5 @@ FAMILIES: dict[str, Family] = {
     "potential": Family(MarketPotential, simulate.market_potential),
     "panel": Family(SpatialPanel, simulate.spatial_panel),
     "store-panel": Family(StorePanel, simulate.store_panel),
+    "kriging": Family(MarketKriging, simulate.market_kriging),
 }

@@ -13,11 +13,17 @@ error = spatial_error  # the model's name on the command line
 panel = spatial_panel
 potential = market_potential
 response = market_response
+from spmarket.kriging.simulate import market_kriging
+
+error = spatial_error  # the model's name on the command line
+kriging = market_kriging
 
 __all__ = [
     "error",
     "gravity",
+    "kriging",
     "loyalty_sales",
+    "market_kriging",
     "market_potential",
     "market_response",
     "panel",
