@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft, linalg, sparse
+from scipy import fft, sparse
 
 from spcore import _kriging
 from spcore.arrays import Floats, Ints, as_floats
@@ -78,18 +78,18 @@ class RetailerStructure:
 
     def loadings(self, interaction: float, markets: Ints) -> Floats:
         """(I - interaction W')^-1 H for some markets: L'L is their retailer covariance."""
-        shares = self.shares[:, markets].toarray()
+        shares = _dense(self._quick_shares[:, markets])
         if self._narrow is None:
-            return linalg.solve(np.eye(self.size) - interaction * self.influence.T, shares)
+            return np.linalg.solve(np.eye(self.size) - interaction * self.influence.T, shares)
         left, right, own = self._narrow
-        diagonal = (1 + interaction * own)[:, None]
-        scaled = sparse.csr_array(
-            (left.data / np.repeat(diagonal, np.diff(left.indptr)), left.indices, left.indptr),
-            left.shape,
-        )
-        shares /= diagonal
-        core = np.eye(right.shape[0]) - interaction * (right @ scaled).toarray()
-        return shares + scaled @ (interaction * np.linalg.solve(core, right @ shares))
+        weights = 1 / (1 + interaction * own)[:, None]
+        left, shares = left * weights, shares * weights
+        core = np.eye(right.shape[0]) - interaction * _dense(right @ left)
+        return shares + left @ (interaction * np.linalg.solve(core, right @ shares))
+
+    @cached_property
+    def _quick_shares(self) -> Any:
+        return _dense_if_small(self.shares)
 
     @cached_property
     def _narrow(self) -> tuple[Any, Any, Floats] | None:
@@ -98,12 +98,12 @@ class RetailerStructure:
         A dominant retailer's own term joins the product, or 1 + interaction own could vanish.
         """
         dominant = np.flatnonzero(self._own > 0.5)
-        if self.size < max(256, 2 * (self._volumes.shape[1] + len(dominant))):
+        if self.size < 2 * (self._volumes.shape[1] + len(dominant)):
             return None
         picks = sparse.eye_array(self.size, format="csc")[:, dominant]
         left = sparse.hstack([self._volumes, picks], format="csr")
         right = sparse.hstack([self._presence, picks * -self._own[dominant]], format="csc").T
-        return left, right, np.where(self._own > 0.5, 0.0, self._own)
+        return _dense_if_small(left), _dense_if_small(right), self._own * (self._own <= 0.5)
 
     def table(self, markets: Ints) -> Floats:
         """The markets' retailer covariance as Chebyshev series in atanh(interaction).
@@ -121,3 +121,11 @@ class RetailerStructure:
             values[:] = fft.dct(values, axis=0) / TABLE_TERMS
             values[0] /= 2
         return table
+
+
+def _dense(matrix: Any) -> Floats:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _dense_if_small(matrix: Any) -> Any:
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= 50_000 else matrix

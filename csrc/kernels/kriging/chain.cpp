@@ -7,7 +7,7 @@ namespace spm::kriging {
 namespace {
 
 // N T innovations make the shocks' posterior close to normal; a field has only N values.
-constexpr int kShockLeaps = 2, kFieldLeaps = 5;
+constexpr int kShockLeaps = 2, kFieldLeaps = 3;
 
 }  // namespace
 

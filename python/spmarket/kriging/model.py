@@ -78,7 +78,7 @@ class MarketKriging(Model):
     def fit(
         self,
         *,
-        draws: int = 1500,
+        draws: int = 1000,
         warmup: int = 500,
         chains: int = 4,
         fixed: Mapping[str, float] | None = None,

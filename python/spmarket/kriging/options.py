@@ -94,8 +94,8 @@ def read_covariates(
         z = (z - z.mean(axis=0))[:, 1:] / np.maximum(np.abs(z).max(axis=0)[1:], 1e-300)
         if len(places) > len(z) - 2 or np.linalg.matrix_rank(z, tol=1e-9) < z.shape[1]:
             raise InputError(
-                f"The covariates of {field!r} ({listing(names, 12)}) are constant, collinear or too "
-                f"many for {len(z):,} markets. Remove one of them."
+                f"The covariates of {field!r} ({listing(names, 12)}) are constant, collinear or "
+                f"too many for {len(z):,} markets. Remove one of them."
             )
         chosen[field] = tuple(design.names[place] for place in places[1:])
     return design, chosen
