@@ -9,7 +9,7 @@ import pandas as pd
 from spcore.arrays import Ints
 from spmarket.exceptions import InputError, check_choice, listing, suggestion
 from spmarket.intake.design import Design, formula_column
-from spmarket.intake.formula import parse_formula, term_columns
+from spmarket.intake.formula import columns_of, factor_tree, parse_formula
 from spmarket.intake.ids import Ids
 from spmarket.intake.table import get_column, is_missing
 from spmarket.kriging.panel import INTERCEPT, SHOCK, shock_field, slope_field
@@ -21,6 +21,11 @@ _NO_RESPONSE = "no_response_"
 
 def label(name: str) -> str:
     return f"beta[{name}]" if name == "rho" else name
+
+
+def term_columns(term: Any) -> tuple[str, ...]:
+    """The table's columns that one of formulaic's terms uses."""
+    return columns_of([tree for factor in term.factors if (tree := factor_tree(factor))])
 
 
 def read_controls(controls: Any, design: Design) -> tuple[str, ...]:

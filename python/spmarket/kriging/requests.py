@@ -11,9 +11,9 @@ from spcore.kriging_field import Sites
 from spmarket.exceptions import InputError, listing
 from spmarket.intake.coordinates import has_geometry, locations_by_id
 from spmarket.intake.design import Design
-from spmarket.intake.formula import term_columns
 from spmarket.intake.ids import Ids, encode_ids, locate_ids
 from spmarket.intake.table import get_column, is_missing, name_rows
+from spmarket.kriging.options import term_columns
 from spmarket.kriging.panel import Grid, Panel, mean_columns
 from spmarket.kriging.priors import MOST_REACH
 
