@@ -9,6 +9,20 @@ namespace {
 // N T innovations make the shocks' posterior close to normal; a field has only N values.
 constexpr int kShockLeaps = 2, kFieldLeaps = 3;
 
+// With few markets the posteriors are far from normal, and proposals cost little.
+int effort(const Equation& equation) {
+    return equation.markets <= 20 ? 3 : equation.markets <= 36 ? 2 : 1;
+}
+
+// The shocks' parameters are drawn given the coefficients and the missing cells. The more of the
+// panel those stand for, the smaller the steps, and the more rounds a sweep takes of them.
+int count_rounds(const Equation& equation) {
+    const Index unknown =
+        equation.fields * equation.markets +
+        std::count(equation.observed, equation.observed + equation.cells(), false);
+    return static_cast<int>(std::min<Index>(1 + 15 * unknown / equation.cells(), 4));
+}
+
 }  // namespace
 
 Chain::Chain(Context& context, const Equation& equation, const Plan& plan, std::uint64_t seed)
@@ -18,8 +32,10 @@ Chain::Chain(Context& context, const Equation& equation, const Plan& plan, std::
       n_(equation.markets),
       periods_(equation.periods),
       local_(std::max<Index>(equation.fields, 1)),
+      rounds_(count_rounds(equation)),
       random_(seed),
-      shocks_(equation.priors.data(), plan.warmup, kShockLeaps, random_),
+      shocks_(equation.priors.data(), rounds_ * plan.warmup, effort(equation) * kShockLeaps,
+              random_),
       coefficients_(local_ * n_ + equation.controls),
       response_(equation.response, equation.response + equation.cells()),
       residuals_(equation.cells()),
@@ -30,7 +46,8 @@ Chain::Chain(Context& context, const Equation& equation, const Plan& plan, std::
                ? prior.mean
                : std::clamp(prior.start + random_.uniform(-0.2, 0.2), prior.lower, prior.upper);
     for (Index k = 0; k < eq_.fields; ++k) {
-        walkers_.emplace_back(&eq_.priors[eq_.theta_at(k)], plan.warmup, kFieldLeaps, random_);
+        walkers_.emplace_back(&eq_.priors[eq_.theta_at(k)], plan.warmup,
+                              effort(equation) * kFieldLeaps, random_);
     }
     for (Index p = eq_.phi_at(0); p < eq_.gamma_at(); ++p) phi_.push_back(eq_.priors[p].mean);
     for (Index k = 1; k < eq_.fields; ++k) std::copy_n(field_mean(k).data(), n_, field(k));
@@ -46,7 +63,7 @@ void Chain::run(double* draws, double* states) {
     set_shocks();
     Index kept = 0;
     for (Index draw = -plan_.warmup; draw < plan_.draws; ++draw) {
-        sweep();
+        for (int round = 0; round < rounds_; ++round) sweep(round == 0);
         context_.checkpoint(1);
         if (draw < 0) continue;
         record(draws + draw * eq_.priors.size());

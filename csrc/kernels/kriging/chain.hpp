@@ -38,7 +38,8 @@ class Chain {
     // value plus noise, with this share of the usual precision. The posterior is unchanged.
     static constexpr double kAuxiliary = 1e-6;
 
-    virtual void sweep() = 0;
+    // One round; the fields' theta and phi move only `with_priors`.
+    virtual void sweep(bool with_priors) = 0;
     // -(count ln|Lambda| + tr(E' Lambda^-1 E)) / 2 for innovations E (N x T).
     virtual double shock_likelihood(const Theta& theta, const double* innovations, Index count) = 0;
     // Prepares `weigh` for the current shock parameters.
@@ -75,6 +76,7 @@ class Chain {
     const Equation& eq_;
     const Index n_, periods_;
     const Index local_;  // coefficients of each market: the fields, or one level
+    const int rounds_;
     Random random_;
     Walker shocks_;
     std::vector<Walker> walkers_;

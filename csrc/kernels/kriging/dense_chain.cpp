@@ -24,10 +24,10 @@ class DenseChain final : public Chain {
           field_precisions_(eq_.fields, Vector(n_ * n_)) {}
 
   private:
-    void sweep() override {
+    void sweep(bool with_priors) override {
         if (eq_.fields > 0) {
             gather_information();
-            for (Index k = 0; k < eq_.fields; ++k) update_field(k);
+            for (Index k = 0; with_priors && k < eq_.fields; ++k) update_field(k);
             draw_coefficients();
         }
         update_shocks();

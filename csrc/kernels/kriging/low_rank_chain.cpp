@@ -39,13 +39,13 @@ class LowRankChain final : public Chain {
     }
 
   private:
-    void sweep() override {
+    void sweep(bool with_priors) override {
         if (eq_.fields > 0) draw_coefficients();
         update_shocks();
-        if (eq_.fields == 0 && gappy_.empty()) return;
+        if (gappy_.empty() && (eq_.fields == 0 || !with_priors)) return;
         if (eq_.fields == 0) draw_levels();
         split_shocks();
-        for (Index k = 0; k < local_; ++k) update_field(k);
+        for (Index k = 0; k < local_; ++k) update_field(k, with_priors);
         draw_missing();
     }
 
@@ -217,7 +217,7 @@ class LowRankChain final : public Chain {
         split_at_ = coefficients_;
     }
 
-    void update_field(Index k) {
+    void update_field(Index k, bool with_priors) {
         const Index width = local_ + 1;
         auto products = [&](Index i) { return &grams_[(i * width + k) * width]; };
         double usual = 0;
@@ -232,7 +232,8 @@ class LowRankChain final : public Chain {
             estimate[i] = field(k)[i] + sum / (products(i)[k] + extra);
             noise[i] = sd * sd / (products(i)[k] + extra);
         }
-        if (eq_.fields > 0) {
+        if (eq_.fields > 0 && !with_priors) blocks_[k].factor_or_throw({&fields_[k]}, noise.data());
+        if (eq_.fields > 0 && with_priors) {
             auto gram = [&](const Theta& theta, const Evidence& evidence, double* out) {
                 fields_[k].set(theta);
                 if (!blocks_[k].factor({&fields_[k]}, noise.data())) return kInfinity;

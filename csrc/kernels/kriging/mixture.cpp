@@ -11,8 +11,8 @@ constexpr Index kPointsPerPart = 300, kMostParts = 6;
 constexpr int kRounds = 15;
 // Each part's covariance leans on the overall one as if on this many points.
 constexpr double kLean = 10;
-// One more part, wider than the whole sample, keeps the tails within reach.
-constexpr double kWideWeight = 0.08, kWideStretch = 1.7;
+// More parts, each this much wider than the last, reach the tails that the warm-up missed.
+constexpr double kWideWeights[] = {0.07, 0.03}, kWideStretch = 1.7;
 
 }  // namespace
 
@@ -68,13 +68,15 @@ void Mixture::fit(const std::vector<Point>& points, int dimensions, const Point&
         for (Index k = 0; k < count; ++k) parts_[k] = moments(points, shares[k], &overall, floor);
     }
 
-    for (Part& part : parts_) part.weight *= 1 - kWideWeight;
-    overall.weight = kWideWeight;
-    overall.determinant *= std::pow(kWideStretch, dimensions);
-    for (Point& row : overall.root) {
-        for (double& entry : row) entry *= kWideStretch;
+    for (Part& part : parts_) part.weight *= 1 - kWideWeights[0] - kWideWeights[1];
+    for (double weight : kWideWeights) {
+        overall.weight = weight;
+        overall.determinant *= std::pow(kWideStretch, dimensions);
+        for (Point& row : overall.root) {
+            for (double& entry : row) entry *= kWideStretch;
+        }
+        parts_.push_back(overall);
     }
-    parts_.push_back(overall);
 }
 
 double Mixture::distance(const Part& part, const Point& point) const {

@@ -133,7 +133,7 @@ void Walker::update(const Likelihood& likelihood) {
     } else {
         for (int k = 0; k < leaps_; ++k) {
             // Local moves find what the proposal does not know yet.
-            if (warming || k == 0) random_.uniform() < 0.7 ? walk() : redraw_one_axis();
+            if (warming || k % 3 == 0) random_.uniform() < 0.7 ? walk() : redraw_one_axis();
             leap();
             remember();
         }

@@ -15,8 +15,9 @@ class Walker {
     // Minus infinity where it cannot be computed.
     using Likelihood = std::function<double(const Theta&)>;
 
-    // Starts at random around the priors' `start`. Each update makes `leaps` proposals that do not
-    // depend on the current value, and one that does.
+    // Starts at random around the priors' `start`. The first `warmup` updates tune it. Each makes
+    // `leaps` proposals that do not depend on the current value, and for every three of them one
+    // that does.
     Walker(const Prior* priors, Index warmup, int leaps, Random& random);
 
     const Theta& theta() const { return theta_; }

@@ -84,7 +84,7 @@ def _map_locations(result: MarketKrigingResult) -> Floats:
 
 
 def _map_size(canvas: Canvas, rows: int) -> tuple[float, float]:
-    return 11.0, rows * float(np.clip(1.5 + 5.5 * len(canvas.y) / len(canvas.x), 3.0, 6.0))
+    return 11.0, rows * float(np.clip(2.0 + 6.0 * len(canvas.y) / len(canvas.x), 3.0, 6.5))
 
 
 def _map_pair(
@@ -106,7 +106,7 @@ def _map_pair(
         style = {"facecolors": "white", "edgecolors": "black", "linewidths": size / 25}
         axes.scatter(*xy.T, s=size, label="market with data", **style)  # type: ignore[arg-type]
         map_axes(axes, result._panel.coordinates, xy)
-        axes.set_title(inert(heading), loc="left")
+        axes.set_title(inert(heading), loc="left", fontsize=11)
         axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
         axes.figure.colorbar(mesh, ax=axes, label=inert(label), location="bottom", shrink=0.7)
 
