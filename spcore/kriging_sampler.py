@@ -83,7 +83,7 @@ def compile_space(layout: Layout) -> _kriging.Space:
     if retailers is None:
         shares, influence = sparse.csr_array((len(layout), 0)), np.empty((0, 0))
     else:
-        shares, influence = retailers.shares[:, hosts].T, retailers.influence
+        shares, influence = retailers.shares[:, hosts].T.sorted_indices(), retailers.influence
     return _kriging.Space.factored(points, layout.kernel, shares, influence)
 
 

@@ -37,7 +37,9 @@ def main() -> int:
             ranks = calibration_ranks(Toy(**options), repeats, warmup, thinning, seed)
         p, covered = uniformity(ranks, bins=10), ((ranks > 0) & (ranks < 19)).mean()
         adjusted = min(p.min() * len(p), 1)
-        print(f"{name:34}{len(p):11}{(p < 0.05).sum():10}{adjusted:10.3f}{covered:11.1%}", flush=True)
+        print(
+            f"{name:34}{len(p):11}{(p < 0.05).sum():10}{adjusted:10.3f}{covered:11.1%}", flush=True
+        )
         passed &= small or adjusted > 0.01
     return 0 if passed else 1
 

@@ -1,5 +1,3 @@
-#include <optional>
-
 #include "bindings/arrays.hpp"
 #include "bindings/call.hpp"
 #include "kernels/kriging/chain.hpp"
@@ -50,18 +48,15 @@ class SpaceArgument {
                                   const py::object& shares, const Doubles& influence) {
         SpaceArgument space(std::move(points), kernel);
         space.low_rank = true;
-        Space& view = space.view;
-        view.shares = space.shares_.emplace(shares, view.points.rows, kAny, "shares").view;
-        const Index k = view.shares.columns;
-        const Matrix<const double> w = finite_matrix(influence, k, k, "influence");
-        view.rivalry.resize(k * k);
-        view.square.resize(k * k);
-        for (Index a = 0; a < k; ++a) {
-            for (Index b = 0; b < k; ++b) view.rivalry[a * k + b] = w[a][b] + w[b][a];
+        const CsrArgument argument(shares, space.view.points.rows, kAny, "shares");
+        const Csr& h = argument.view;
+        for (Index i = 0; i < h.rows; ++i) {
+            const Index *first = h.column + h.start[i], *last = h.column + h.start[i + 1];
+            require(std::adjacent_find(first, last, std::greater_equal<>()) == last,
+                    "shares.indices must rise in each row");
         }
-        run_kernel(1, [&](Context& context) {
-            context.blas.syrk('N', k, k, 1, w.data, k, 0, view.square.data(), k);
-        });
+        const double* w = finite(influence, {h.columns, h.columns}, "influence");
+        run_kernel(1, [&](Context& context) { space.view.shares = {context.blas, h, w}; });
         return space;
     }
 
@@ -84,7 +79,6 @@ class SpaceArgument {
 
   private:
     Doubles points_, matrix_;
-    std::optional<CsrArgument> shares_;
 };
 
 Doubles bind_correlations(const Doubles& points, const Doubles& others, const std::string& kernel,

@@ -30,7 +30,9 @@ OBSERVED[0, 1:] = OBSERVED[1, [0, 2, 3]] = OBSERVED[2, 4] = False
 @pytest.fixture(params=[False, True], ids=["dense", "low rank"])
 def fields(request):
     layout = dense.layout_of(POINTS[:FITTED], VOLUMES, low_rank=request.param)
-    return [Field(layout, theta, Sites(POINTS[FITTED:], np.arange(FITTED, ALL))) for theta in THETAS]
+    return [
+        Field(layout, theta, Sites(POINTS[FITTED:], np.arange(FITTED, ALL))) for theta in THETAS
+    ]
 
 
 @pytest.mark.parametrize("rho", [0.7, 0.0, -0.4])
@@ -45,7 +47,9 @@ def test_any_cell_of_a_series_is_its_conditional_normal(fields, rho, free_levels
     found = series_moments(fields[0], rho, PANEL, places, periods, centres)
     for cell, place in enumerate(places):
         others = known != cell
-        mean, spread = dense.conditional(np.zeros(len(cov)), cov, known[others], PANEL.ravel()[others])
+        mean, spread = dense.conditional(
+            np.zeros(len(cov)), cov, known[others], PANEL.ravel()[others]
+        )
         contrast = np.eye(len(cov))[cell]
         if free_levels and place >= FITTED:
             contrast -= (same[cell] & inside) / PERIODS
@@ -96,7 +100,9 @@ def test_each_market_alone_is_fitted_by_gls_and_interpolated():
     assert np.isinf(fits.variances[:, 0]).all() and np.isnan(fits.innovation_variance[:2]).all()
     for i, own in enumerate(OBSERVED):
         seen, cov = np.flatnonzero(own), dense.autoregression(rho[i], PERIODS)
-        assert_allclose(filled[i], dense.conditional(np.zeros(PERIODS), cov, seen, PANEL[i, own])[0])
+        assert_allclose(
+            filled[i], dense.conditional(np.zeros(PERIODS), cov, seen, PANEL[i, own])[0]
+        )
         if i > 0:
             beta, beta_cov = gls(COLUMNS[:, i, own].T, PANEL[i, own], cov[np.ix_(seen, seen)])
             assert_allclose(fits.coefficients[:, i], beta)

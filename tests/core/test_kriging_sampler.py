@@ -84,7 +84,7 @@ def test_one_free_parameter_has_the_posterior_that_quadrature_gives(low_rank, de
 @PATHS
 @pytest.mark.parametrize("demand", [True, False])
 def test_simulation_based_calibration(low_rank, demand):
-    ranks = dense.calibration_ranks(dense.Toy(low_rank, demand), 50, warmup=40, thinning=2)
+    ranks = dense.calibration_ranks(dense.Toy(low_rank, demand), 50, warmup=30, thinning=3)
     assert dense.uniformity(ranks, bins=4).min() > 0.01 / ranks.shape[1]
 
 

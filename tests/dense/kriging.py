@@ -67,7 +67,9 @@ def conditional(mean, cov, seen, values):
 
 
 def random_volumes(rng, retailers, markets, density=0.4):
-    volumes = rng.lognormal(size=(retailers, markets)) * (rng.random((retailers, markets)) < density)
+    volumes = rng.lognormal(size=(retailers, markets)) * (
+        rng.random((retailers, markets)) < density
+    )
     volumes[rng.integers(retailers, size=markets), np.arange(markets)] += 1
     return volumes
 
@@ -149,7 +151,9 @@ class Toy:
         """The response with its gaps, and the state that the sampler should recover."""
         mean, cov = self.joint(values)
         skip = 4 if self.demand else 0
-        draw = mean[skip:] + np.linalg.cholesky(cov[skip:, skip:]) @ rng.normal(size=len(cov) - skip)
+        draw = mean[skip:] + np.linalg.cholesky(cov[skip:, skip:]) @ rng.normal(
+            size=len(cov) - skip
+        )
         fields, panel = np.split(draw, [len(draw) - self.observed.size])
         panel = panel.reshape(self.observed.shape)
         if not self.demand:

@@ -8,32 +8,6 @@
 namespace spm::kriging {
 namespace {
 
-// Row r of out += factor sum_i H(r, i) in_i, where out's rows are `lead` apart.
-SPM_VECTORIZED void gather_markets(const Csr& shares, double factor, const double* in, Index count,
-                                   double* out, Index lead) {
-    for (Index i = 0; i < shares.rows; ++i) {
-        for (Index p = shares.start[i]; p < shares.start[i + 1]; ++p) {
-            double* target = out + shares.column[p] * lead;
-            const double weight = factor * shares.value[p];
-#pragma omp simd
-            for (Index t = 0; t < count; ++t) target[t] += weight * in[i * count + t];
-        }
-    }
-}
-
-// Row i of out += factor sum_r H(r, i) in_r.
-SPM_VECTORIZED void gather_retailers(const Csr& shares, double factor, const double* in,
-                                     Index count, double* out) {
-    for (Index i = 0; i < shares.rows; ++i) {
-        for (Index p = shares.start[i]; p < shares.start[i + 1]; ++p) {
-            const double* source = in + shares.column[p] * count;
-            const double weight = factor * shares.value[p];
-#pragma omp simd
-            for (Index t = 0; t < count; ++t) out[i * count + t] += weight * source[t];
-        }
-    }
-}
-
 SPM_VECTORIZED void scale_rows(Index rows, Index count, const double* weight, const double* in,
                                double* out) {
     for (Index i = 0; i < rows; ++i) {
@@ -49,10 +23,10 @@ void Factors::set(const Theta& theta) {
     const bool same_features = theta[kScale] == theta_[kScale] &&  //
                                theta[kDistance] == theta_[kDistance];
     theta_ = theta;
-    retailers_ = theta[kRetailer] > 0 ? space_.shares.columns : 0;
+    retailers_ = theta[kRetailer] > 0 ? space_.shares.count() : 0;
     if (retailers_ > 0 && !same_root) {
         root_.shape(retailers_);
-        add_precision(root_[0], root_.lead());
+        space_.shares.add_precision(theta[kInteraction], root_[0], root_.lead());
         root_.factor_or_throw();
     }
     if (same_features) return;
@@ -63,20 +37,9 @@ void Factors::set(const Theta& theta) {
     }
 }
 
-void Factors::add_precision(double* matrix, Index lead) const {
-    const double interaction = theta_[kInteraction];
-    for (Index j = 0; j < retailers_; ++j) {
-        double* column = matrix + j * lead + j;
-        const Index from = j * retailers_ + j;
-        column[0] += 1;
-        add_scaled(retailers_ - j, -interaction, &space_.rivalry[from], column);
-        add_scaled(retailers_ - j, interaction * interaction, &space_.square[from], column);
-    }
-}
-
 void Factors::project(const double* in, Index count, double* out) const {
     std::fill_n(out, retailers_ * count, 0.0);
-    if (retailers_) gather_markets(space_.shares, theta_[kRetailer], in, count, out, count);
+    if (retailers_) space_.shares.gather(theta_[kRetailer], in, count, out, count);
     if (waves_ == 0) return;
     const Index n = space_.points.rows;
     out += retailers_ * count;
@@ -85,7 +48,7 @@ void Factors::project(const double* in, Index count, double* out) const {
 }
 
 void Factors::expand(const double* in, Index count, double factor, double* out) const {
-    if (retailers_) gather_retailers(space_.shares, factor * theta_[kRetailer], in, count, out);
+    if (retailers_) space_.shares.spread(factor * theta_[kRetailer], in, count, out);
     if (waves_ == 0) return;
     const Index n = space_.points.rows;
     in += retailers_ * count;
@@ -122,6 +85,7 @@ bool Woodbury::factor(std::vector<const Factors*> fields, const double* noise) {
         rank_ += field->rank();
         nugget += field->nugget();
     }
+    uniform_ = noise == nullptr;
     weight_.assign(markets_, 1 / nugget);
     logdet_ = noise ? 0 : markets_ * std::log(nugget);
     for (Index i = 0; noise && i < markets_; ++i) {
@@ -133,9 +97,12 @@ bool Woodbury::factor(std::vector<const Factors*> fields, const double* noise) {
     Index column = 0;
     for (auto left = fields_.begin(); left != fields_.end(); column += (*left++)->rank()) {
         const Factors& field = **left;
-        field.add_precision(core_[column] + column, core_.lead());
         for (Index j = column + field.retailers_; j < column + field.rank(); ++j) core_[j][j] += 1;
-        if (field.retailers_) logdet_ -= field.root_.logdet();
+        if (field.retailers_) {
+            field.space_.shares.add_precision(field.theta_[kInteraction], core_[column] + column,
+                                              core_.lead());
+            logdet_ -= field.root_.logdet();
+        }
         Index row = column;
         for (auto below = left; below != fields_.end(); row += (*below++)->rank()) {
             add_cross(**below, field, core_[column] + row);
@@ -154,17 +121,12 @@ void Woodbury::factor_or_throw(std::vector<const Factors*> fields, const double*
 
 // block += G_rows' D^-1 G_columns; on the diagonal, at least its lower triangle.
 void Woodbury::add_cross(const Factors& rows, const Factors& columns, double* block) {
-    const Csr& shares = rows.space_.shares;
+    const RetailerShares& shares = rows.space_.shares;
     const Index lead = core_.lead();
-    const double both = rows.theta_[kRetailer] * columns.theta_[kRetailer];
-    for (Index i = 0; rows.retailers_ && columns.retailers_ && i < markets_; ++i) {
-        for (Index p = shares.start[i]; p < shares.start[i + 1]; ++p) {
-            double* column = block + shares.column[p] * lead;
-            const double weight = both * weight_[i] * shares.value[p];
-            for (Index q = shares.start[i]; q < shares.start[i + 1]; ++q) {
-                column[shares.column[q]] += weight * shares.value[q];
-            }
-        }
+    if (rows.retailers_ && columns.retailers_) {
+        const double both = rows.theta_[kRetailer] * columns.theta_[kRetailer];
+        if (uniform_) shares.add_overlap(both * weight_[0], block, lead);
+        if (!uniform_) shares.add_overlap(both, weight_.data(), block, lead);
     }
     auto weighted_features = [&](const Factors& field) {
         scaled_.resize(markets_ * field.waves_);
@@ -175,7 +137,7 @@ void Woodbury::add_cross(const Factors& rows, const Factors& columns, double* bl
         const double* weighted = weighted_features(rows);
         double* below = block + rows.retailers_;
         if (columns.retailers_) {
-            gather_markets(shares, columns.theta_[kRetailer], weighted, rows.waves_, below, lead);
+            shares.gather(columns.theta_[kRetailer], weighted, rows.waves_, below, lead);
         }
         blas_.gemm('N', 'T', rows.waves_, columns.waves_, markets_, 1, weighted, rows.waves_,
                    columns.features_.data(), columns.waves_, 1, below + columns.retailers_ * lead,
@@ -183,24 +145,29 @@ void Woodbury::add_cross(const Factors& rows, const Factors& columns, double* bl
     }
     if (&rows == &columns || !rows.retailers_ || !columns.waves_) return;
     latent_.assign(rows.retailers_ * columns.waves_, 0.0);
-    gather_markets(shares, rows.theta_[kRetailer], weighted_features(columns), columns.waves_,
-                   latent_.data(), columns.waves_);
+    shares.gather(rows.theta_[kRetailer], weighted_features(columns), columns.waves_,
+                  latent_.data(), columns.waves_);
     for (Index j = 0; j < columns.waves_; ++j) {
         double* column = block + (columns.retailers_ + j) * lead;
         for (Index r = 0; r < rows.retailers_; ++r) column[r] += latent_[r * columns.waves_ + j];
     }
 }
 
-void Woodbury::reduce(const double* in, Index count) {
-    scaled_.resize(markets_ * count);
-    scale_rows(markets_, count, weight_.data(), in, scaled_.data());
+const double* Woodbury::reduce(const double* in, Index count) {
+    if (!uniform_) {
+        scaled_.resize(markets_ * count);
+        scale_rows(markets_, count, weight_.data(), in, scaled_.data());
+        in = scaled_.data();
+    }
     latent_.resize(rank_ * count);
     double* part = latent_.data();
     for (const Factors* field : fields_) {
-        field->project(scaled_.data(), count, part);
+        field->project(in, count, part);
         part += field->rank() * count;
     }
+    for (double& value : latent_) value *= pending();
     core_.forward(latent_.data(), count);
+    return in;
 }
 
 void Woodbury::restore(Index count, double factor, double* out) {
@@ -214,20 +181,24 @@ void Woodbury::restore(Index count, double factor, double* out) {
 
 void Woodbury::solve(const double* in, Index count, double* out) {
     reduce(in, count);
+    if (uniform_) {
+        scale_rows(markets_, count, weight_.data(), in, out);
+        return restore(count, -weight_[0], out);
+    }
     std::copy_n(in, markets_ * count, out);
     restore(count, -1, out);
     scale_rows(markets_, count, weight_.data(), out, out);
 }
 
 double Woodbury::trace(const double* in, Index count) {
-    reduce(in, count);
-    return dot(markets_ * count, in, scaled_.data()) -
+    const double* scaled = reduce(in, count);
+    return pending() * dot(markets_ * count, in, scaled) -
            dot(rank_ * count, latent_.data(), latent_.data());
 }
 
 void Woodbury::gram(const double* in, Index count, double* out) {
-    reduce(in, count);
-    blas_.gemm('N', 'T', count, count, markets_, 1, in, count, scaled_.data(), count, 0, out,
+    const double* scaled = reduce(in, count);
+    blas_.gemm('N', 'T', count, count, markets_, pending(), in, count, scaled, count, 0, out,
                count);
     blas_.gemm('N', 'T', count, count, rank_, -1, latent_.data(), count, latent_.data(), count, 1,
                out, count);

@@ -28,7 +28,6 @@ class Factors {
 
   private:
     friend class Woodbury;
-    void add_precision(double* matrix, Index lead) const;
 
     const Blas& blas_;
     const Space& space_;
@@ -44,7 +43,7 @@ class Woodbury {
   public:
     explicit Woodbury(const Blas& blas) : blas_(blas), core_(blas) {}
 
-    // `noise` may be null. The fields must stay as they are while this is in use.
+    // Only a single field may have `noise`. The fields must stay as they are while this is in use.
     [[nodiscard]] bool factor(std::vector<const Factors*> fields, const double* noise = nullptr);
     void factor_or_throw(std::vector<const Factors*> fields, const double* noise = nullptr);
 
@@ -60,8 +59,10 @@ class Woodbury {
 
   private:
     void add_cross(const Factors& rows, const Factors& columns, double* block);
-    // scaled_ = D^-1 in, and latent_ = L^-1 G' scaled_ for M = L L'.
-    void reduce(const double* in, Index count);
+    // Sets latent_ = L^-1 G' D^-1 in, for M = L L'. Returns D^-1 in but for the factor `pending`,
+    // which saves a pass when D is a multiple of I.
+    const double* reduce(const double* in, Index count);
+    double pending() const { return uniform_ ? weight_[0] : 1; }
     // out += factor G L^-T latent_.
     void restore(Index count, double factor, double* out);
 
@@ -69,6 +70,7 @@ class Woodbury {
     std::vector<const Factors*> fields_;
     Index markets_ = 0, rank_ = 0;
     Vector weight_, scaled_, latent_;  // weight_ is D^-1
+    bool uniform_ = true;
     Cholesky core_;
     double logdet_ = 0;
 };

@@ -14,7 +14,7 @@ namespace {
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 // The squared error of a solve, in posterior standard deviations and per coefficient.
-constexpr double kTolerance = 1e-12;
+constexpr double kTolerance = 1e-10;
 constexpr int kMostIterations = 5000;
 
 class LowRankChain final : public Chain {

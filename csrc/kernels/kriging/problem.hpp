@@ -10,7 +10,7 @@
 #include <array>
 #include <vector>
 
-#include "kernels/common/views.hpp"
+#include "kernels/kriging/retailers.hpp"
 
 namespace spm::kriging {
 
@@ -44,9 +44,8 @@ struct Space {
     Matrix<const double> points;  // N x 2, near the origin
     double extent;                // no two points are further apart
     Kernel kernel;
-    RetailerTable table;     // the dense path's retailers
-    Csr shares;              // the low-rank path's: H', N x K
-    Vector rivalry, square;  // and its W + W' and W'W, K x K
+    RetailerTable table;    // the dense path's retailers
+    RetailerShares shares;  // the low-rank path's
 };
 
 // Panels are N x T, a market's periods side by side.

@@ -35,9 +35,11 @@ class Cells(NamedTuple):
     controls: Floats
 
 
-def predict_cells(grid: Grid, posterior: Posterior, cells: Cells, states: int = STATES) -> Moments:
+def predict_cells(
+    grid: Grid, posterior: Posterior, cells: Cells, states: int | None = None
+) -> Moments:
     """The response in each cell, given all the data but that cell's own response."""
-    result = np.empty((2, len(cells.periods)))
+    result, states = np.empty((2, len(cells.periods))), states or STATES
     groups = list(_groups(grid, cells.places, len(np.unique(cells.periods))))
     total = len(groups) * min(states, len(posterior.fields))
     with limit_threads(None, blas=1), progress_bar(None, "Predicting", total, "draws") as advance:
@@ -54,10 +56,10 @@ def predict_cells(grid: Grid, posterior: Posterior, cells: Cells, states: int = 
 
 
 def predict_field(
-    grid: Grid, posterior: Posterior, places: Places, number: int, states: int = STATES
+    grid: Grid, posterior: Posterior, places: Places, number: int, states: int | None = None
 ) -> Moments:
     """One field of coefficients at each row's place."""
-    result = np.empty((2, len(places.codes)))
+    result, states = np.empty((2, len(places.codes))), states or STATES
     with limit_threads(None, blas=1):
         for rows, part in _groups(grid, places, 1):
             mixture = Mixture()
