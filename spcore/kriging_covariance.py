@@ -80,7 +80,8 @@ class RetailerStructure:
         """(I - interaction W')^-1 H for some markets: L'L is their retailer covariance."""
         shares = _dense(self._quick_shares[:, markets])
         if self._narrow is None:
-            return np.linalg.solve(np.eye(self.size) - interaction * self.influence.T, shares)
+            b = np.eye(self.size) - interaction * self.influence
+            return np.asarray(np.linalg.solve(b.T, shares), dtype=float)
         left, right, own = self._narrow
         weights = 1 / (1 + interaction * own)[:, None]
         left, shares = left * weights, shares * weights

@@ -12,12 +12,22 @@ import time
 from pathlib import Path
 
 import numpy as np
-from harness import Agreement, Case, Contender, Ratio
 
 import spmarket as spm
+from harness import Agreement, Case, Contender, Ratio
 from spcore.kriging_diagnostics import effective_draws
 
-CHECKED = {"rho": 0.01, "log(price)": 0.2, "sigma_retailer[shock]": 0.005}
+
+def differences(ours: np.ndarray, theirs: np.ndarray) -> list[float]:
+    """How many Monte Carlo errors from a half are their shares below our median, and between our
+    quartiles."""
+    low, middle, high = np.quantile(ours, [0.25, 0.5, 0.75])
+    gaps = []
+    for start, end in ((-np.inf, middle), (low, high)):
+        inside = [1.0 * ((start < draws) & (draws < end)) for draws in (ours, theirs)]
+        error = 0.5 * np.sqrt(sum(1 / min(effective_draws(own), own.size) for own in inside))
+        gaps.append(abs(inside[1].mean() - 0.5) / error)
+    return gaps
 
 
 def case(small: bool) -> Case:
@@ -31,13 +41,12 @@ def case(small: bool) -> Case:
 
     def rates(draws, seconds):
         sizes = [effective_draws(values) for values in draws.values()]
-        means = {name: float(draws[name].mean()) for name in CHECKED}
-        return {"worst": min(sizes) / seconds, "median": np.median(sizes) / seconds} | means
+        return {"worst": min(sizes) / seconds, "median": np.median(sizes) / seconds}
 
     def ours():
         began = time.perf_counter()
         result = fit()
-        return rates(result.draws, time.perf_counter() - began)
+        return rates(result.draws, time.perf_counter() - began) | {"largest_z": 0}
 
     def nuts():
         from peers.kriging_nuts import run_nuts
@@ -45,7 +54,8 @@ def case(small: bool) -> Case:
         result = fit()
         draws, seconds = run_nuts(data, result, seconds=110)
         chain = {name: draws[name][None] for name in result.draws}
-        return rates(chain, seconds) | {"draws": chain["rho"].size}
+        gaps = [z for name, own in result.draws.items() for z in differences(own, chain[name])]
+        return rates(chain, seconds) | {"draws": chain["rho"].size, "largest_z": max(gaps)}
 
     def contender(name, measure, which):
         # One run gives both rates: the worst's contender leaves it for the median's.
@@ -70,8 +80,5 @@ def case(small: bool) -> Case:
             Ratio("NumPyro NUTS, worst", "spmarket, worst", at_least=300),
             Ratio("NumPyro NUTS, median", "spmarket, median", at_least=50),
         ],
-        [
-            Agreement("spmarket, worst", "NumPyro NUTS, worst", name, gap)
-            for name, gap in CHECKED.items()
-        ],
+        [Agreement("spmarket, worst", "NumPyro NUTS, worst", "largest_z", 4)],
     )

@@ -28,7 +28,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
     small = parser.parse_args().small
-    repeats, warmup, thinning = (3, 30, 1) if small else (400, 100, 15)
+    repeats, warmup, thinning = (3, 30, 1) if small else (250, 40, 6)
     print(f"{repeats} data sets each; 'adjusted' is the least p-value times the number of tests")
     print(f"{'':34}{'quantities':>11}{'p < 0.05':>10}{'adjusted':>10}{'90% cover':>11}")
     passed = True

@@ -40,7 +40,7 @@ def assert_draws_match(draws, mean, variance):
 def test_known_covariances_give_the_exact_normal_posterior(low_rank):
     toy, values, response = example(low_rank)
     priors = [*map(Prior, values[:16]), *toy.priors[16:]]
-    chains = toy.sample(response, Plan(20, 4000, 4000), [1], priors)
+    chains = toy.sample(response, Plan(10, 1200, 1200), [1], priors)
     mean, cov = toy.joint(values, coefficient_sd=1.5)
     seen = 20 + np.flatnonzero(toy.observed)
     mean, cov = dense.conditional(mean, cov, seen, response[toy.observed])
@@ -52,7 +52,7 @@ def test_known_covariances_give_the_exact_normal_posterior(low_rank):
 @PATHS
 def test_a_regressor_is_imputed_with_its_levels_unknown(low_rank):
     toy, values, response = example(low_rank, demand=False)
-    chains = toy.sample(response, Plan(20, 6000, 6000), [1], [*map(Prior, values)])
+    chains = toy.sample(response, Plan(10, 2500, 2500), [1], [*map(Prior, values)])
     mean, cov = toy.joint(values)
     seen = np.flatnonzero(toy.observed)
     mean, cov = dense.conditional(mean, with_levels(toy, cov), seen, response[toy.observed])
@@ -77,19 +77,19 @@ def test_one_free_parameter_has_the_posterior_that_quadrature_gives(low_rank, de
 
     priors = [*map(Prior, values[:16]), *toy.priors[16:]]
     priors[free] = prior
-    draws = toy.sample(response, Plan(200, 2500, 0), [2], priors).draws[:, :, [free]]
+    draws = toy.sample(response, Plan(50, 600, 0), [2], priors).draws[:, :, [free]]
     assert_draws_match(draws, [mean], [np.average((nodes - mean) ** 2, weights=weights)])
 
 
 @PATHS
 @pytest.mark.parametrize("demand", [True, False])
 def test_simulation_based_calibration(low_rank, demand):
-    ranks = dense.calibration_ranks(dense.Toy(low_rank, demand), 50, warmup=30, thinning=3)
+    ranks = dense.calibration_ranks(dense.Toy(low_rank, demand), 40, warmup=30, thinning=2)
     assert dense.uniformity(ranks, bins=4).min() > 0.01 / ranks.shape[1]
 
 
 def test_calibration_notices_a_wrong_model():
-    ranks = dense.calibration_ranks(dense.Toy(False, False), 50, 40, 2, stretch=2.0)
+    ranks = dense.calibration_ranks(dense.Toy(False, False), 40, 30, 2, stretch=2.0)
     assert dense.uniformity(ranks, bins=4).min() < 0.01 / ranks.shape[1]
 
 

@@ -104,7 +104,7 @@ def _score(task: tuple[Study, list[tuple[int, Ints]]]) -> Floats:
         for number, held in holdouts:
             if study.refit:
                 models = [Kriger(grid, layout, values) for values in _refit(study, held, number)]
-            predictions = _predict(*models, held)
+            predictions = _predict(models, held)
             scores.append([np.nanmean((p - grid.response[held]) ** 2) for p in predictions])
     return np.array(scores)
 
@@ -148,8 +148,9 @@ def _refit(study: Study, held: Ints, number: int) -> list[dict[str, float]]:
     return variants
 
 
-def _predict(full: "Kriger", alone: "Kriger", plain: "Kriger", held: Ints) -> list[Floats]:
+def _predict(models: Sequence["Kriger"], held: Ints) -> list[Floats]:
     """Each of PREDICTORS, held-out markets x periods."""
+    full, alone, plain = models
     grid = full.grid
     rest = np.delete(np.arange(len(grid.response)), held)
     response, points = full.filled[rest], grid.sites.points
@@ -260,4 +261,4 @@ def _from_rest(field: Field, values: Floats, held: Ints, z: Floats | None = None
         rows -= weighted[held] @ np.linalg.solve(basis.T @ weighted, weighted.T)
     others = values.copy()
     others[held] = 0
-    return -np.linalg.solve(rows[:, held], rows @ others)
+    return np.asarray(-np.linalg.solve(rows[:, held], rows @ others), dtype=float)

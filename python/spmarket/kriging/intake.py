@@ -174,8 +174,7 @@ def _check_variation(grid: Grid, response_name: str) -> None:
     moving = [not _is_constant(panel, axis=1) for panel in panels]
     within = (panels - np.nanmean(panels, axis=2, keepdims=True))[moving][:, observed].T
     names = [name for name, moves in zip(names, moving, strict=False) if moves]
-    spare = len(within) - len(observed) * (1 + len(grid.terms)) - len(grid.panel.controls)
-    if len(within) - len(observed) <= len(names) or (spare < 0 and len(within) < 2 * len(observed)):
+    if len(within) - len(observed) <= len(names) + 1:
         raise InputError(
             f"Too few rows: {len(within):,} in {len(observed):,} markets leave almost nothing that "
             "changes within a market."

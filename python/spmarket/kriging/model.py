@@ -11,7 +11,13 @@ from spcore.kriging_field import Field
 from spcore.kriging_predict import marginal_loglik
 from spcore.kriging_sampler import Plan
 from spmarket.arguments import whole_number
-from spmarket.exceptions import ConvergenceWarning, IdentificationWarning, counted, listing
+from spmarket.exceptions import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    InputError,
+    counted,
+    listing,
+)
 from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table
 from spmarket.kriging.intake import take_panel
@@ -26,7 +32,7 @@ from spmarket.remarks import Remarks
 from spmarket.results.estimates import FIXED, Estimates
 from spmarket.runtime import limit_threads, progress_bar
 
-_MOST_RHAT, _LEAST_EFFECTIVE = 1.01, 100
+_MOST_RHAT, _LEAST_EFFECTIVE, _MOST_SWEEPS = 1.01, 100, 10**9
 # The log-likelihood factors a matrix with a row for each market's coefficient and missing cell.
 _MOST_INTEGRATED = 4000
 
@@ -93,6 +99,8 @@ class MarketKriging(Model):
         """
         draws, chains = whole_number("draws", draws, least=4), whole_number("chains", chains)
         warmup, seed = whole_number("warmup", warmup, least=0), whole_number("seed", seed, least=0)
+        if max(warmup, draws) > _MOST_SWEEPS:
+            raise InputError(f"warmup and draws may each be at most {_MOST_SWEEPS:,}.")
         grid, remarks = self._grid, self._remarks.copy()
         held = read_values(fixed, self._parameters, "fixed")
         plan = Plan(warmup, draws, count_states(grid, chains, draws))
@@ -118,9 +126,12 @@ class MarketKriging(Model):
             self._parameters, posterior.means(), [(list(free), cov)], dict.fromkeys(held, FIXED)
         )
         _warn_of_idle_retailers(grid, remarks)
+        # The chains' own warning names the parameters, and stands in for the general one.
         converged = _check_chains(free, remarks)
+        fields = self._result_fields(estimates, loglik, True, remarks)
+        fields["converged"] = converged
         return MarketKrigingResult(
-            **self._result_fields(estimates, loglik, True, remarks) | {"converged": converged},
+            **fields,
             _panel=grid.panel,
             _posterior=posterior,
             _priors=self._priors,

@@ -103,8 +103,15 @@ def _map_pair(
         pixels = image.reshape(len(canvas.y), -1)
         mesh = axes.pcolormesh(canvas.x, canvas.y, pixels, cmap=COLOR_SCALE, rasterized=True)
         size = float(np.clip(1500 / len(xy), 1, 16))
-        style = {"facecolors": "white", "edgecolors": "black", "linewidths": size / 25}
-        axes.scatter(*xy.T, s=size, label="market with data", **style)  # type: ignore[arg-type]
+        axes.scatter(
+            xy[:, 0],
+            xy[:, 1],
+            size,
+            "white",
+            edgecolors="black",
+            linewidths=size / 25,
+            label="market with data",
+        )
         map_axes(axes, result._panel.coordinates, xy)
         axes.set_title(inert(heading), loc="left", fontsize=11)
         axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
@@ -149,7 +156,7 @@ def posteriors(result: MarketKrigingResult) -> Figure:
     figure, panels = _panels(len(draws), 4, (2.8, 1.7))
     for axes, (name, values) in zip(panels, draws.items(), strict=True):
         span = tuple(np.quantile(values, [0.001, 0.999]))
-        axes.hist(values.ravel(), 40, span, color=MUTED, histtype="stepfilled")
+        axes.hist(values.ravel(), 40, range=span, color=MUTED, histtype="stepfilled")
         for end in intervals.loc[name]:
             axes.axvline(end, color=ACCENT, linestyle="--", linewidth=1)
         axes.set_yticks([])

@@ -104,19 +104,18 @@ def assemble_priors(
             lower = max(lower, _FLOOR * min(sd, default.sd))
         if is_theta and name.startswith("frequency["):
             upper = mean + _FREQUENCY_REACH * sd
-            check_frequency(name, upper, grid)
+            check_frequency(name, upper, grid.sites.extent, grid.panel.coordinates.unit)
         start = float(np.clip(default.start, mean - 2 * sd, mean + 2 * sd))
         priors[name] = Prior(mean, sd, lower, upper, start)
     return priors
 
 
-def check_frequency(name: str, value: float, grid: Grid) -> None:
-    most = MOST_PHASE / MOST_REACH / grid.sites.extent
+def check_frequency(name: str, value: float, extent: float, unit: str) -> None:
+    most = MOST_PHASE / MOST_REACH / extent
     if value > most * (1 + 1e-9):
         raise InputError(
             f"{name} could reach {value:.4g}, and may be at most {most:.4g}. It is in radians per "
-            f"unit of distance ({grid.panel.coordinates.unit}), and the markets span "
-            f"{grid.sites.extent:.4g}."
+            f"unit of distance ({unit}), and the markets span {extent:.4g}."
         )
 
 

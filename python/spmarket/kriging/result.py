@@ -162,7 +162,7 @@ class MarketKrigingResult(Result):
         reach, grid, table = normal_quantile(level), self._grid, as_table(new, "new")
         if not grid.terms:
             raise InputError("The formula has no regressor with a slope in each market.")
-        places, columns = read_places(grid, table), {}
+        places, columns = read_places(grid, table), dict[str, Floats]()
         fitted = places.codes < len(self._panel.markets)
         for number, term in enumerate(grid.terms, 1):
             mean, variance = predict_field(grid, self._posterior, places, number)
@@ -191,14 +191,13 @@ class MarketKrigingResult(Result):
         width for "east_west" and "north_south". Kriging uses this fit's posterior means, which
         have seen the held-out markets, unless `refit` estimates them again without those.
         `params` replaces some values. The column `parameters` says which were used.
+        `std_error` is that of the mean over the repeats, and so NaN for a single one.
         """
         grid, parameters = self._grid, self._estimates.parameters
         if refit not in (True, False):
             raise InputError(f"refit must be True or False, not {refit!r}.")
         given, seed = read_values(params, parameters, "params"), whole_number("seed", seed, least=0)
-        holdouts = draw_holdouts(
-            grid, design, size, whole_number("repeats", repeats, least=2), seed
-        )
+        holdouts = draw_holdouts(grid, design, size, whole_number("repeats", repeats), seed)
         values = self._posterior.means() | given
         held = {
             name: values[name] for name in values if name in given or name not in self._free_draws

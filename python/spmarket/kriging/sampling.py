@@ -114,7 +114,9 @@ def draw_posterior(
     layout = make_layout(grid, has_low_rank(grid, priors))
     stored = (1 + len(grid.terms)) * plan.kept * (len(layout) + int((~grid.observed).sum()))
     require_memory(
-        sampler_bytes(layout, *grid.columns.shape[::-2], min(chains, thread_count()))
+        sampler_bytes(
+            layout, grid.response.shape[1], len(grid.columns), min(chains, thread_count())
+        )
         + 24.0 * chains * (plan.draws * len(priors) + stored),
         f"Sampling {len(layout):,} markets {'' if layout.low_rank else 'with dense matrices '}"
         f"for {chains * plan.draws:,} draws",

@@ -11,7 +11,7 @@ from spcore.kriging_covariance import KERNELS
 from spcore.kriging_field import Field, Layout, Sites
 from spmarket.arguments import whole_number
 from spmarket.exceptions import check_choice
-from spmarket.kriging.priors import rho_parameter, theta_parameters
+from spmarket.kriging.priors import check_frequency, rho_parameter, theta_parameters
 from spmarket.kriging.retailers import Retailers
 from spmarket.runtime import limit_threads
 from spmarket.simulation import random_generator, simulated_table, true_values
@@ -56,8 +56,10 @@ def market_kriging(
 
     xy = rng.uniform(_SOUTH_WEST, _NORTH_EAST, (markets, 2))
     sites = Sites(project(xy, centre(xy, True), True), np.arange(markets))
+    for name in filter(lambda name: name.startswith("frequency"), truth):
+        check_frequency(name, truth[name], sites.extent, "km")
     chains = _territories(rng, sites.points, retailers) if retailers else None
-    layout = Layout(sites, kernel, chains and chains._structure, kernel == "bessel")
+    layout = Layout(sites, kernel, chains._structure if chains else None, kernel == "bessel")
 
     def draw(field: str, count: int) -> Floats:
         theta = np.array([truth[name] if name else 0.0 for name in names[field]])

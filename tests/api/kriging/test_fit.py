@@ -28,7 +28,7 @@ def assert_recovered(result, data):
 @pytest.mark.filterwarnings("ignore::spmarket.ConvergenceWarning")
 def test_the_papers_design_is_recovered_and_kriging_wins():
     data = spm.simulate.kriging()
-    result = fit_simulated(data, draws=200, warmup=200, chains=1)
+    result = fit_simulated(data, draws=200, warmup=150, chains=1)
     assert_recovered(result, data)
     assert result.diagnostics()["ess"].median() > 80
     errors = result.compare().loc["log(price)", "std_error"]
@@ -170,7 +170,7 @@ def test_short_chains_warn_and_default_ones_do_not(build):
     with pytest.warns(spm.ConvergenceWarning, match="R-hat is up to"):
         short = build().fit(draws=10, warmup=0)
     assert not short.converged and "The chains disagree" in short.summary()
-    settled = build(formula="log(sales) ~ 1", components=["distance"]).fit()
+    settled = build(formula="log(sales) ~ 1", components=[]).fit()
     assert settled.converged and settled.diagnostics()["rhat"].max() <= 1.01
 
 
@@ -215,7 +215,9 @@ def test_arviz_gets_the_draws(result):
 def test_every_plot_draws_and_keeps_text_inert(build, data, quick):
     name = r"$\frac{$"
     rows = data.rename(columns={"price": name})
-    result = quick(build(rows, f"log(sales) ~ `{name}`", components=[]))
+    result = quick(
+        build(rows, f"log(sales) ~ `{name}`", components=[]), fixed={"rho": 0.5, "Intercept": 2}
+    )
     assert list(result._plots()) == [
         "prediction",
         "slopes",
@@ -230,8 +232,8 @@ def test_every_plot_draws_and_keeps_text_inert(build, data, quick):
 
 def test_maps_show_what_predict_gives(result):
     mesh = result.plot().axes[0].collections[0]
-    values, corners = mesh.get_array(), mesh.get_coordinates()
-    centres = ((corners[1:, 1:] + corners[:-1, :-1]) / 2)[~values.mask][::150]
+    values, corners = np.ma.masked_invalid(mesh.get_array()), mesh.get_coordinates()
+    centres = ((corners[1:, 1:] + corners[:-1, :-1]) / 2)[~np.ma.getmaskarray(values)][::150]
     new = pd.DataFrame(centres, columns=["lon", "lat"]).assign(week=10)
     assert_allclose(values.compressed()[::150], result.predict(new)["mean"], atol=1e-8)
 

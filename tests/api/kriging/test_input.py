@@ -168,7 +168,7 @@ def test_bad_arguments(build, options, message):
         ({"draws": 2}, "draws must be"),
         ({"chains": 0}, "chains must be"),
         ({"warmup": -1}, "warmup must be"),
-        ({"draws": 10**11}, "GB of memory"),
+        ({"draws": 10**9, "chains": 1000}, "GB of memory"),
         ({"warmup": 10**11}, "at most"),
         ({"executor": 2}, "executor must be"),
         ({"fixed": {"sigma_independent[shock]": 0}}, "must lie in"),
@@ -179,6 +179,13 @@ def test_bad_arguments(build, options, message):
 def test_bad_fit_options(build, options, message):
     with pytest.raises(spm.InputError, match=message):
         build().fit(**options)
+
+
+def test_the_simulator_checks_its_parameters():
+    with pytest.raises(spm.InputError, match="radians per unit of distance"):
+        spm.simulate.kriging(params={"frequency[shock]": 2.4})
+    with pytest.raises(spm.InputError, match="rho must lie in"):
+        spm.simulate.kriging(params={"rho": 1})
 
 
 def test_a_singular_covariance_is_explained(build, quick):

@@ -224,9 +224,7 @@ class TestHoldout:
         }
         for low_rank in (False, True):
             model = holdout.Kriger(grid, sampling.make_layout(grid, low_rank), values)
-            found = dict(
-                zip(holdout.PREDICTORS, holdout._predict(model, model, model, held), strict=True)
-            )
+            found = dict(zip(holdout.PREDICTORS, holdout._predict(3 * [model], held), strict=True))
             for name, predictions in expected.items():
                 assert_allclose(found[name], predictions, atol=1e-5, err_msg=name)
 
@@ -239,7 +237,7 @@ class TestHoldout:
             study = holdout.Study(grid, False, {}, True, {}, rich._estimates.parameters, {}, 0)
             layout = sampling.make_layout(grid, False)
             models = [holdout.Kriger(grid, layout, v) for v in holdout._refit(study, held, 0)]
-            predictions.append(holdout._predict(*models, held))
+            predictions.append(holdout._predict(models, held))
         for first, second in zip(*predictions, strict=True):
             assert_allclose(first, second, rtol=1e-10)
 
