@@ -14,7 +14,7 @@ import spmarket as spm
 
 HELD, LATER, PRICE = 10, 4, "log(price)"
 # markets, periods, retailers, data sets, sweeps of warm-up and of draws
-SIZES = {"paper": (64, 104, 185, 60, 200), "large": (300, 26, 60, 20, 120)}
+SIZES = {"paper": (64, 104, 185, 60, 200), "large": (300, 26, 60, 10, 120)}
 SMALL = (12, 8, 10, 2, 5)
 
 
@@ -89,7 +89,7 @@ def main() -> None:
         return
     for part in [options.only] if options.only else parts:
         if part == "convergence":
-            convergence(*SIZES["paper"][:3], 10)
+            convergence(*SIZES["paper"][:3], 5)
         else:
             coverage(*SIZES[part])
 

@@ -11,7 +11,7 @@ from spmarket.exceptions import InputError, check_choice, listing, suggestion
 from spmarket.intake.design import Design, formula_column
 from spmarket.intake.formula import columns_of, factor_tree, parse_formula
 from spmarket.intake.ids import Ids
-from spmarket.intake.table import get_column, is_missing
+from spmarket.intake.table import get_column, has_column, is_missing
 from spmarket.kriging.panel import INTERCEPT, SHOCK, shock_field, slope_field
 
 COMPONENTS = ("retailer", "distance")
@@ -72,7 +72,8 @@ def read_covariates(
     fields = [INTERCEPT, *map(slope_field, terms)]
     wanted = {
         field: [
-            f"`{name}`" if name in table and not name.isidentifier() else name for name in names
+            f"`{name}`" if has_column(table, name) and not name.isidentifier() else name
+            for name in names
         ]
         for field, names in _by_field(covariates, fields, "covariates").items()
         if names

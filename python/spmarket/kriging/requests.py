@@ -12,7 +12,7 @@ from spmarket.exceptions import InputError, listing
 from spmarket.intake.coordinates import has_geometry, locations_by_id
 from spmarket.intake.design import Design
 from spmarket.intake.ids import Ids, encode_ids, locate_ids
-from spmarket.intake.table import get_column, is_missing, name_rows
+from spmarket.intake.table import get_column, has_column, is_missing, name_rows
 from spmarket.kriging.options import term_columns
 from spmarket.kriging.panel import Grid, Panel, mean_columns
 from spmarket.kriging.priors import MOST_REACH
@@ -36,7 +36,7 @@ def read_places(grid: Grid, table: pd.DataFrame) -> Places:
     """A row is in a fitted market if its id says so. Any other is a new place."""
     panel = grid.panel
     ids = Ids(np.full(len(table), -1), pd.Index([]))
-    if panel.market_column in table:
+    if has_column(table, panel.market_column):
         ids = encode_ids(get_column(table, panel.market_column, "market"))
     codes = _by_row(ids, panel.markets)
     new = codes < 0
@@ -68,7 +68,7 @@ def read_regressors(
     for name in design.parsed.regressor_columns:
         # Each term is evaluated where its own columns are given; a fitted value fills the rest.
         usual = design.frame[name].iloc[0]
-        if name in table:
+        if has_column(table, name):
             column = get_column(table, name, "the formula")
             absent[name] = is_missing(column)
             stand_ins[name] = column.astype(object).mask(absent[name], usual).infer_objects().array
@@ -115,7 +115,7 @@ def _by_row(ids: Ids, known: pd.Index) -> Ints:
 def _read_locations(panel: Panel, table: pd.DataFrame, ids: Ids, codes: Ints) -> Floats:
     """Each row's location; a market's may come from another of its rows, or from the retailers."""
     columns = panel.coordinates.columns
-    given = has_geometry(table) if columns is None else any(name in table for name in columns)
+    given = any(has_column(table, name) for name in columns) if columns else has_geometry(table)
     xy = panel.coordinates.read(table) if given else np.full((len(table), 2), np.nan)
     nowhere = np.full((1, 2), np.nan)
     sources = [np.vstack([locations_by_id(ids, xy, "market"), nowhere])[ids.codes]]

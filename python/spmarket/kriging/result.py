@@ -12,6 +12,7 @@ from spcore.arrays import Floats
 from spcore.kriging_diagnostics import effective_draws, split_rhat
 from spmarket.arguments import fraction, whole_number
 from spmarket.exceptions import InputError, SpmarketError
+from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table, get_column
 from spmarket.kriging import descriptions
 from spmarket.kriging.holdout import Study, draw_holdouts, run_study
@@ -233,6 +234,9 @@ class MarketKrigingResult(Result):
         for name, values in draws.items():
             columns |= dict(zip(_headings(name), _summarize(values, 0.95), strict=True))
         return pd.DataFrame(columns, index=self._panel.markets)
+
+    def _coordinates(self, of: str) -> Coordinates | None:
+        return self._panel.coordinates
 
     def _facts(self) -> dict[str, str]:
         facts, panel = super()._facts(), self._panel

@@ -110,6 +110,7 @@ def test_what_the_fit_knows_need_not_be_repeated(rich, table):
     fitted, new = table.iloc[[25, 27]], table.iloc[[125, 127]]
     assert_frame_equal(rich.predict(fitted[["market", "week"]]), rich.predict(fitted))
     assert_frame_equal(rich.predict(new.drop(columns="holiday")), rich.predict(new))
+    assert_frame_equal(rich.predict(new.rename(columns=str.upper)), rich.predict(new))
     assert_frame_equal(rich.predict_slopes(rich.slopes.index.to_frame()), rich.slopes)
 
 
