@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from spcore.arrays import Floats, Ints
 from spcore.kriging_field import Sites
 from spmarket.exceptions import InputError, listing
-from spmarket.intake.coordinates import has_geometry, locations_by_id
+from spmarket.intake.coordinates import locations_by_id
 from spmarket.intake.design import Design
 from spmarket.intake.ids import Ids, encode_ids, locate_ids
 from spmarket.intake.table import get_column, has_column, is_missing, name_rows
@@ -115,7 +115,7 @@ def _by_row(ids: Ids, known: pd.Index) -> Ints:
 def _read_locations(panel: Panel, table: pd.DataFrame, ids: Ids, codes: Ints) -> Floats:
     """Each row's location; a market's may come from another of its rows, or from the retailers."""
     columns = panel.coordinates.columns
-    given = any(has_column(table, name) for name in columns) if columns else has_geometry(table)
+    given = panel.coordinates.is_in(table)
     xy = panel.coordinates.read(table) if given else np.full((len(table), 2), np.nan)
     nowhere = np.full((1, 2), np.nan)
     sources = [np.vstack([locations_by_id(ids, xy, "market"), nowhere])[ids.codes]]

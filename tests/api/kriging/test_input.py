@@ -226,7 +226,7 @@ class TestRetailers:
             (lambda c: c.assign(volume=c["volume"].mask(c.index == 2)), "missing.* row 2"),
             (lambda c: c.assign(market=c["market"].mask(c.index == 4)), "no 'market' in row 4"),
             (lambda c: c.assign(volume=c["volume"] * (c["market"] != 5)), "in market 5"),
-            (lambda c: c.rename(columns={"volume": "Volume"}), "Did you mean 'Volume'"),
+            (lambda c: c.rename(columns={"volume": "volumes"}), "Did you mean 'volumes'"),
         ],
     )
     def test_bad_tables(self, chains, change, message):
