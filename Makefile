@@ -7,14 +7,23 @@ BUILD_INPUTS := setup.py pyproject.toml $(CXX_SOURCES) $(wildcard csrc/cython/*.
 CHOLMOD_HEADER := $(firstword $(wildcard $(addsuffix /cholmod.h, \
 	/usr/include/suitesparse /usr/include /usr/local/include/suitesparse /opt/homebrew/include/suitesparse)))
 
-.PHONY: demo test lint bench bench-small install clean
+.PHONY: demo test sanitize lint bench bench-small install clean
 .SECONDARY:
 
 demo: install
-	$(BIN)/python examples/demo.py
+	$(BIN)/spmarket demo --out demo-output
 
 test: install $(VENV)/.extra-test
 	$(BIN)/python -m pytest $(ARGS)
+
+# The core's tests on a copy built with AddressSanitizer and UBSan. Needs GCC on Linux.
+sanitize: install $(VENV)/.extra-test
+	$(BIN)/python -m pip install --quiet setuptools pybind11 Cython
+	SPMARKET_FLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all" \
+		$(BIN)/python setup.py --quiet build --build-base build/sanitize --build-lib build/sanitize/lib
+	PYTHONPATH=build/sanitize/lib ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
+		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		$(BIN)/python -P -m pytest --capture=sys $(or $(ARGS),tests/core)
 
 lint: install $(VENV)/.extra-lint
 	$(BIN)/ruff check .

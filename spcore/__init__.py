@@ -1,5 +1,8 @@
 """The numerical core of spmarket: arrays in, arrays out. Imports NumPy and SciPy only."""
 
+from spcore.autoregression import exact_logdet
+from spcore.gls import lag_gram
+from spcore.kriging_covariance import distance_covariance, retailer_covariance
 from spcore.panel_models import PanelGls, StoreGls
 from spcore.potential_competition import competition_share
 from spcore.potential_fit import fit_potential
@@ -11,12 +14,10 @@ __all__ = [
     "ResponseLikelihood",
     "StoreGls",
     "competition_share",
-    "fit_potential",
-from spcore.kriging_covariance import distance_covariance, retailer_covariance
-from spcore.series import series_logdet
-
-__all__ = [
     "distance_covariance",
+    "exact_logdet",
+    "fit_potential",
+    "lag_gram",
     "retailer_covariance",
     "series_logdet",
 ]

@@ -4,11 +4,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import ArpackError, eigs
 
-from spcore.arrays import Floats, as_square_csr, entry_rows, with_values
+from spcore.arrays import Floats, as_floats, as_square_csr, entry_rows, with_values
 from spcore.factor import Factorizer
 
 _DENSE_SPECTRUM_LIMIT = 400
@@ -116,6 +117,18 @@ class SpatialFilter:
             except ArpackError:
                 continue
         return sign * float(self.weights.sum(axis=1).max())  # no eigenvalue lies beyond a row sum
+
+
+def exact_logdet(weights: Any, lam: ArrayLike) -> Floats:
+    """ln|I - lambda W| for each lambda, from one analysis of W and a factorisation apiece.
+
+    W is non-negative, with a zero diagonal. Each lambda must lie between the reciprocals of its
+    smallest and largest eigenvalues.
+    """
+    spatial, values = SpatialFilter(weights), as_floats(np.atleast_1d(lam), "lam", None)
+    if not all(v < spatial.upper and (v > -spatial.upper or v > spatial.lower) for v in values):
+        raise ValueError(f"lam must lie between {spatial.lower:.7g} and {spatial.upper:.7g}")
+    return np.array([spatial.logdet(value) for value in values])
 
 
 def within_components(matrix: sparse.csr_array) -> tuple[sparse.csr_array, Any]:

@@ -13,7 +13,7 @@ from spcore.arrays import Floats, as_floats, as_square_csr
 def lag_gram(weights: Any, z: ArrayLike) -> Floats:
     """G (2, 2, k, k) with G[i, j] = (W^i Z)' (W^j Z), for W (n x n) and Z (n x k).
 
-    `combine_gram(G, [1, -lambda])` is then Z' B' B Z for any B = I - lambda W.
+    Then Z'B'BZ = G[0, 0] - lambda (G[0, 1] + G[1, 0]) + lambda^2 G[1, 1], for B = I - lambda W.
     """
     matrix = as_square_csr(weights, "weights")
     z = as_floats(z, "z", matrix.shape[0], None)

@@ -54,7 +54,7 @@ def main(small: bool) -> None:
     for units in (100, 3000):
         study(
             f"SpatialError, {units:,} units",
-            int(400 * share),
+            int(300 * share),
             spm.SpatialError,
             spm.simulate.spatial_error,
             units=units,
@@ -63,7 +63,7 @@ def main(small: bool) -> None:
     gravity = spm.Gravity, spm.simulate.gravity
     study(
         "Gravity, 8,000 rows, 14 stores, neighbors and decay known",
-        int(200 * share),
+        int(150 * share),
         *gravity,
         held,
     )

@@ -31,7 +31,7 @@ def grid_best(model: spm.Gravity, counts: range) -> float:
 def main(small: bool) -> None:
     warnings.simplefilter("ignore", spm.SpmarketWarning)
     rng, gains = np.random.default_rng(0), []
-    for seed in range(1 if small else 30):
+    for seed in range(1 if small else 15):
         params = {
             "lambda": rng.choice([0.2, 0.6, 0.9, 0.97, 0.99]),
             "customer_weight": 1,
@@ -45,6 +45,7 @@ def main(small: bool) -> None:
             table.attrs["formula"], table, dependence="customers", **table.attrs["arguments"]
         )
         gains.append(model.fit().loglik - grid_best(model, range(1, 3 if small else 37)))
+        print(f"market {seed}: {gains[-1]:.2g}", flush=True)
     print(f"The search's log-likelihood less the grid's best, in {len(gains)} markets:")
     print(f"least {min(gains):.2g}, median {np.median(gains):.2g}")
 

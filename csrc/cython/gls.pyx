@@ -1,5 +1,5 @@
 # cython: boundscheck=False, wraparound=False, initializedcheck=False
-"""The GLS transform of a spatial autoregression. spcore.gls checks the arguments."""
+"""The GLS transform of a spatial autoregression."""
 
 import numpy as np
 
@@ -19,6 +19,12 @@ def lag_gram(const int64_t[::1] start, const int64_t[::1] column, const double[:
     cdef double one = 1.0
     cdef double* row
     cdef const double* source
+    if k == 0 or start.shape[0] != n + 1 or column.shape[0] != weight.shape[0]:
+        raise ValueError("the weights and z do not fit together")
+    if start[0] != 0 or start[n] != column.shape[0] or (np.diff(start) < 0).any():
+        raise ValueError("start must rise from 0 to the number of weights")
+    if column.shape[0] and not 0 <= np.min(column) <= np.max(column) < n:
+        raise ValueError("column must name a row of z")
     cdef double[:, ::1] block = np.empty((BLOCK, size))
     result = np.zeros((size, size))
     cdef double[:, ::1] gram = result

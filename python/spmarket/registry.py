@@ -9,6 +9,7 @@ from spmarket import simulate
 from spmarket.error.model import SpatialError
 from spmarket.gravity.model import Gravity
 from spmarket.kriging.model import MarketKriging
+from spmarket.kriging.retailers import Retailers
 from spmarket.model import Model
 from spmarket.panel.model import SpatialPanel, StorePanel
 from spmarket.potential.model import MarketPotential
@@ -23,9 +24,12 @@ class Family(NamedTuple):
 FAMILIES: dict[str, Family] = {
     "error": Family(SpatialError, simulate.spatial_error),
     "gravity": Family(Gravity, simulate.gravity),
-    "response": Family(MarketResponse, simulate.market_response),
-    "potential": Family(MarketPotential, simulate.market_potential),
     "panel": Family(SpatialPanel, simulate.spatial_panel),
     "store-panel": Family(StorePanel, simulate.store_panel),
+    "response": Family(MarketResponse, simulate.market_response),
     "kriging": Family(MarketKriging, simulate.market_kriging),
+    "potential": Family(MarketPotential, simulate.market_potential),
 }
+
+# The one argument that is an object of a family's own, built from a table.
+__all__ = ["FAMILIES", "Family", "Retailers"]

@@ -5,18 +5,17 @@ Each table's `attrs` hold the true `params`, and the `formula` and `arguments` t
 
 from spmarket.error.simulate import spatial_error
 from spmarket.gravity.simulate import gravity
+from spmarket.kriging.simulate import market_kriging
 from spmarket.panel.simulate import loyalty_sales, spatial_panel, store_panel
 from spmarket.potential.simulate import market_potential
 from spmarket.response.simulate import market_response
 
-error = spatial_error  # the model's name on the command line
+# The models' names on the command line.
+error = spatial_error
+kriging = market_kriging
 panel = spatial_panel
 potential = market_potential
 response = market_response
-from spmarket.kriging.simulate import market_kriging
-
-error = spatial_error  # the model's name on the command line
-kriging = market_kriging
 
 __all__ = [
     "error",

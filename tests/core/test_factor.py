@@ -7,7 +7,7 @@ import pytest
 from numpy.linalg import LinAlgError
 from scipy import sparse
 
-from spcore import backends
+from spcore import backends, exact_logdet
 from spcore.autoregression import SpatialFilter
 from spcore.factor import Factorizer, factorize
 from spcore.gls import Regression, combine_gram, lag_gram
@@ -99,8 +99,10 @@ def test_the_filters_bounds_and_determinant(size, kind):
     assert (spatial.lower, spatial.upper) == pytest.approx(
         (1 / roots.min(), 1 / roots.max()), rel=1e-7
     )
+    with pytest.raises(ValueError, match="must lie between"):
+        exact_logdet(links, 1.01 * spatial.lower)
     for lam in (0.99 * spatial.lower, 0.99 * spatial.upper):
-        assert spatial.logdet(lam) == pytest.approx(
+        assert exact_logdet(links, lam)[0] == pytest.approx(
             np.linalg.slogdet(spatial.matrix(lam).toarray())[1], abs=1e-9
         )
 
