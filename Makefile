@@ -14,7 +14,7 @@ demo: install
 	$(BIN)/spmarket demo --out demo-output
 
 test: install $(VENV)/.extra-test
-	$(BIN)/python -m pytest $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --dist loadfile $(ARGS)
 
 # The core's tests on a copy built with AddressSanitizer and UBSan. Needs GCC on Linux.
 sanitize: install $(VENV)/.extra-test
@@ -57,11 +57,11 @@ requirements = $(BIN)/python -c "import tomllib; \
 	> $@.txt && $(BIN)/python -m pip install --quiet --requirement $@.txt
 
 $(VENV)/.extra-%: pyproject.toml | $(VENV)/.built
-	$(call requirements,$*)
+	@$(call requirements,$*)
 	@touch $@
 
 $(VENV)/.cholmod: pyproject.toml | $(VENV)/.built
-	export SUITESPARSE_INCLUDE_DIR=$(dir $(CHOLMOD_HEADER)); $(call requirements,cholmod) \
+	@export SUITESPARSE_INCLUDE_DIR=$(dir $(CHOLMOD_HEADER)); $(call requirements,cholmod) \
 		|| echo "scikit-sparse did not build; SciPy's SuperLU will serve."
 	@touch $@
 

@@ -29,6 +29,7 @@ class BuildExtensions(build_ext):
         if sys.platform != "win32" and has_flag(self.compiler, flag):
             for extension in self.extensions:
                 extension.extra_compile_args.append(flag)
+        self.parallel = int(os.environ.get("SPMARKET_BUILD_JOBS", "0")) or True
         super().build_extensions()
 
 

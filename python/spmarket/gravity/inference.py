@@ -57,6 +57,8 @@ def estimates_of(
         name for name in ("lambda", "customer_weight") if name in names - set(no_error)
     ]
     labels, cov = _strength_covariance(profile, best, free)
+    if free == ["lambda"] and no_error.get("customer_weight") == AT_BOUND:
+        labels, cov = _covariance_beside_bound(profile, best) or (labels, cov)
     if "decay" in names - set(no_error) and solution.search is not None:
         with_decay = (
             None if cov is None else _add_decay(profile, solution.search.nearby, labels, cov)
@@ -174,6 +176,31 @@ def _strength_covariance(
     return profile.covariance(
         parts, free, np.array([centre[name] for name in free]), np.array(steps)
     )
+
+
+def _covariance_beside_bound(
+    profile: GaussianProfile, best: Candidate
+) -> tuple[list[str], Floats] | None:
+    """Lambda's covariance when w is free but on a bound.
+
+    With few stores that is common, and taking w as known would make lambda's interval far too
+    narrow. The curvature is taken just inside, over lambda w and lambda (1 - w), which sum to it.
+    """
+    fit = best.fit
+    steps = np.full(2, 1e-3 * (1 - fit.lam))
+
+    def parts(points: Floats) -> tuple[Floats, Floats]:
+        lam = points.sum(axis=1)
+        gram = combine_gram(fit.blocks, filter_terms(lam, points[:, 0] / lam))
+        return fit.surface(lam, points[:, 0] / lam), profile.regression.sse(gram)
+
+    inside = np.maximum(fit.lam * np.array([fit.w, 1 - fit.w]), 2 * steps)
+    labels, cov = profile.covariance(parts, ["customers", "stores"], inside, steps)
+    if cov is None:
+        return None
+    summed = np.eye(len(labels))[1:]
+    summed[0, 0] = 1.0
+    return ["lambda", *labels[2:]], summed @ cov @ summed.T
 
 
 def _add_decay(

@@ -121,6 +121,19 @@ def test_standard_errors_match_the_dense_information(interior):
     np.testing.assert_allclose(result.cov.loc[names, names] / scale, expected / scale, atol=0.02)
 
 
+def test_lambdas_interval_allows_for_a_customer_weight_on_its_bound(model_of):
+    table, held = spm.simulate.gravity(zones=100, seed=3), {"neighbors": 20, "decay": 0.9}
+    result = model_of(table).fit(fixed=held)
+    assert result.params["customer_weight"] == 1
+    (x, y), c, s = dense.arrays_of(table), *(dense.weights_of(table, w, **held) for w in (1, 0))
+
+    def loglik(point):
+        return normal.profile_loglik(x, y, point[0] * c + point[1] * s, 1.0)[0]
+
+    cov = np.linalg.inv(-normal.hessian(loglik, np.array([result.params["lambda"], 0]), [1e-4] * 2))
+    assert result.std_errors["lambda"] == pytest.approx(np.sqrt(cov.sum()), rel=0.01)
+
+
 def test_signed_root_deviances_are_roots_of_likelihood_ratios(model_of, interior):
     table, result = interior
     held = result.params[["neighbors", "decay"]].to_dict()
