@@ -126,7 +126,9 @@ def exact_logdet(weights: Any, lam: ArrayLike) -> Floats:
     smallest and largest eigenvalues.
     """
     spatial, values = SpatialFilter(weights), as_floats(np.atleast_1d(lam), "lam", None)
-    if not all(v < spatial.upper and (v > -spatial.upper or v > spatial.lower) for v in values):
+    # No eigenvalue exceeds a row sum, which spares most calls the search for the bounds.
+    doubtful = values[np.abs(values) * spatial.weights.sum(axis=1).max(initial=0.0) >= 1]
+    if not all(v < spatial.upper and (v > -spatial.upper or v > spatial.lower) for v in doubtful):
         raise ValueError(f"lam must lie between {spatial.lower:.7g} and {spatial.upper:.7g}")
     return np.array([spatial.logdet(value) for value in values])
 

@@ -94,6 +94,8 @@ class LogdetSurface(ABC):
     """The log-determinant over (lambda, w): a guess, corrected along each curve computed so far."""
 
     nodes: Nodes
+    # Differences between two surfaces that are smaller than this mean nothing.
+    resolution = 0.0
 
     def __init__(self, dependence: Dependence, step: Callable[[], object]) -> None:
         self.dependence, self._step = dependence, step
@@ -106,6 +108,10 @@ class LogdetSurface(ABC):
             corrections = np.stack([correction(along) for correction in self._corrections], axis=-1)
             total = total + (self.nodes.weights(across) * corrections).sum(axis=-1)
         return total
+
+    def anywhere(self, lam: Floats, w: Floats) -> Floats:
+        """The surface, for use far from where it has been computed as well."""
+        return self(lam, w)
 
     def improve(self, lam: float, w: float) -> bool:
         """Compute one more curve if the surface cannot yet be trusted around this point."""
@@ -187,7 +193,7 @@ class SeriesSurface(LogdetSurface):
         super().__init__(dependence, step)
         self._fixed_weight, self._seed = fixed_weight, seed
         self._tolerance = default_tolerance(dependence.market.rows)
-        self._least_gap = 0.05
+        self.resolution, self._least_gap = self._tolerance, 0.05
         self._restart()
 
     def _restart(self) -> None:
@@ -195,7 +201,16 @@ class SeriesSurface(LogdetSurface):
         self._corrections = []
         self._series: list[Series] = []
 
+    def anywhere(self, lam: Floats, w: Floats) -> Floats:
+        """Away from the last estimate the correction is held: there the series is too short, and
+        interpolating among close curves magnifies their rounding."""
+        last_lam, last_w = self._last
+        gaps = (1 + self._MARGIN - last_w) * np.exp(3 * self.nodes.spacing * np.array([1, -1]))
+        near = np.minimum(lam, (1 + last_lam) / 2), np.clip(w, *(1 + self._MARGIN - gaps))
+        return self(*near) - self._guess(*near) + self._guess(lam, w)
+
     def improve(self, lam: float, w: float) -> bool:
+        self._last = lam, w
         if (self._fixed_weight is None or not self._series) and super().improve(lam, w):
             return True
         last = self._series[-1].estimate(lam)

@@ -93,7 +93,7 @@ def _residual_moments(sums: RankSums, mixes: Floats, lam: Floats, w: Floats) -> 
 def tabulate(surface: LogdetSurface) -> Correction:
     """The surface less its guess, as a table that is quick to read at many points."""
     lam, w = split_strength(*np.meshgrid(_TABLE, _TABLE, indexing="ij"))
-    values = surface(lam, w) - walk_guess(lam * w, surface.dependence.customer_trace)
+    values = surface.anywhere(lam, w) - walk_guess(lam * w, surface.dependence.customer_trace)
     *knots, coefficients = RectBivariateSpline(_TABLE, _TABLE, values).tck
     table = NdBSpline(tuple(knots), coefficients.reshape(values.shape), 3)
 

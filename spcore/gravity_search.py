@@ -72,15 +72,16 @@ class _Ceilings:
     high and is then twice the most seen. When it rises, candidates come back.
     """
 
-    _CAUTIOUS, _LEAST, _EVIDENCE = 2.0, 0.2, 6
+    _CAUTIOUS, _LEAST, _MOST, _EVIDENCE = 2.0, 0.2, 5.0, 6
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, resolution: float) -> None:
+        self._resolution = resolution
         self._base, self._reach = np.full(count, np.inf), np.zeros(count)
         self._seen: list[float] = []
-        self.slope = self._CAUTIOUS
+        self._tie, self.slope = max(_TIE, resolution / 10), self._CAUTIOUS
 
     def above(self, loglik: float, which: Any = slice(None)) -> Any:
-        return self._base[which] + self.slope * self._reach[which] > loglik + _TIE
+        return self._base[which] + self.slope * self._reach[which] > loglik + self._tie
 
     def lower(self, which: Ints, base: Floats, reach: Floats) -> None:
         lower = base - self._base[which] < self.slope * (self._reach[which] - reach)
@@ -92,9 +93,11 @@ class _Ceilings:
     def learn(self, changes: Floats, reach: Floats) -> None:
         # Over a very short reach, the change is only that of the table's own error.
         if (telling := reach > 1e-3).any():
-            self._seen.append(float(np.max(np.abs(changes[telling]) / reach[telling])))
+            self._seen.append(
+                float(np.max((np.abs(changes[telling]) - self._resolution) / reach[telling]))
+            )
             least = self._LEAST if len(self._seen) >= self._EVIDENCE else self._CAUTIOUS
-            self.slope = max(least, 2 * max(self._seen))
+            self.slope = min(max(least, 2 * max(self._seen)), self._MOST)
 
 
 class _Search:
@@ -146,8 +149,9 @@ class _Search:
 
     def best_of(self, grid: list[tuple[int, float]]) -> tuple[Candidate, float]:
         omega = rank_weights([m for m, _ in grid], [rho for _, rho in grid], self.sums.ranks)
-        leader, ceilings = self.first_leader(omega), _Ceilings(len(grid))
+        leader = self.first_leader(omega)
         best = self.fit(*grid[leader], None)
+        ceilings = _Ceilings(len(grid), best.fit.surface.resolution)
         ceilings.settle(leader)
         points, explore = np.tile(best.fit.point, (len(grid), 1)), True
         worst = best.fit.loglik
