@@ -30,7 +30,7 @@ lint: install $(VENV)/.extra-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
-	printf '%s\n' $(filter %.cpp,$(CXX_SOURCES)) | xargs -n 1 -P 2 \
+	printf '%s\n' $(filter %.cpp,$(CXX_SOURCES)) | xargs -n 1 \
 		$(CXX) -std=c++17 -fsyntax-only -fopenmp-simd -Wall -Wextra -Wpedantic -Wshadow=local -Werror -Icsrc \
 		$$($(BIN)/python -m pybind11 --includes | sed 's/-I/-isystem /g')
 

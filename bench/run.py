@@ -100,7 +100,7 @@ def run_case(name: str, options: argparse.Namespace) -> tuple[Runs, bool]:
     case, runs = load_case(name, options.small), Runs()
     print(f"\n{name}: {case.title}", flush=True)
     for contender in case.contenders:
-        if contender.peer and options.no_peers:
+        if (contender.peer and options.no_peers) or contender.name in options.skip:
             continue
         for backend in options.backends if contender.backends else [""]:
             run = measure_apart(name, contender.name, backend, options.small)
@@ -124,6 +124,7 @@ def main() -> int:
     parser.add_argument("cases", nargs="*", help=f"names, or their beginnings: {', '.join(CASES)}")
     parser.add_argument("--small", action="store_true", help="the smallest size, as a check")
     parser.add_argument("--no-peers", action="store_true", help="time spmarket alone")
+    parser.add_argument("--skip", action="append", default=[], help="leave out this contender")
     parser.add_argument("--backend", choices=["cholmod", "superlu"], help="only this back end")
     parser.add_argument("--json", type=Path, help="also write the measurements here")
     parser.add_argument("--worker", help=argparse.SUPPRESS)

@@ -149,7 +149,7 @@ class ExactSurface(LogdetSurface):
         self, dependence: Dependence, with_stores: bool, step: Callable[[], object] = lambda: None
     ) -> None:
         super().__init__(dependence, step)
-        self.nodes = Nodes(0.0, REACH)
+        self.nodes = Nodes(0.0, REACH, spacing=0.04)
         self._system, self._with_stores = ZoneSystem(dependence), with_stores
 
     def improve(self, lam: float, w: float) -> bool:

@@ -66,7 +66,7 @@ def _query(
     tree: KDTree, counts: Ints, sources: Ints, size: int, ranks: int, rounding: float
 ) -> tuple[Ints, Ints]:
     """Entries (source, column, first, last), and the sources that need over `size` points."""
-    workers = thread_count() if len(sources) * size > 200_000 else 1
+    workers = thread_count() if len(sources) * size > 30_000 else 1
     answer = tree.query(tree.data[sources], size, workers=workers)
     distance, column = (np.reshape(part, (len(sources), size)) for part in answer)
     others = counts[column] - (column == sources[:, None])

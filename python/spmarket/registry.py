@@ -1,6 +1,6 @@
 """The models, by their names on the command line. Shared code finds a family only here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import pandas as pd
@@ -19,6 +19,7 @@ from spmarket.response.model import MarketResponse
 class Family(NamedTuple):
     model: type[Model]
     simulate: Callable[..., pd.DataFrame]
+    demo: Mapping[str, int] = {}  # sizes for the simulator, where its own would be slow
 
 
 FAMILIES: dict[str, Family] = {
@@ -27,7 +28,9 @@ FAMILIES: dict[str, Family] = {
     "panel": Family(SpatialPanel, simulate.spatial_panel),
     "store-panel": Family(StorePanel, simulate.store_panel),
     "response": Family(MarketResponse, simulate.market_response),
-    "kriging": Family(MarketKriging, simulate.market_kriging),
+    "kriging": Family(
+        MarketKriging, simulate.market_kriging, {"markets": 40, "periods": 52, "retailers": 60}
+    ),
     "potential": Family(MarketPotential, simulate.market_potential),
 }
 

@@ -33,7 +33,7 @@ def demo(family: str | None, out: Path) -> int:
     """
     names, converged = [family] if family else list(FAMILIES), True
     for name in names:
-        folder, table = out / name, FAMILIES[name].simulate()
+        folder, table = out / name, FAMILIES[name].simulate(**FAMILIES[name].demo)
         formula, arguments = table.attrs["formula"], table.attrs["arguments"]
         write_table(table, folder / "data.csv")
         shown = dict(arguments)
