@@ -9,8 +9,8 @@ constexpr Index kMostTerms = 1'000'000;
 
 Doubles bind_power_moments(const py::object& zone_weights, const Doubles& own,
                            const Indices& zone_start, const Indices& store,
-                           const py::object& store_weights, const Array<float>& probes,
-                           py::array x, Index terms, int threads) {
+                           const py::object& store_weights, const Array<float>& probes, py::array x,
+                           Index terms, int threads) {
     const CsrArgument m(zone_weights, kAny, kAny, "zone_weights");
     const CsrArgument h(store_weights, kAny, kAny, "store_weights");
     require(m.view.rows == m.view.columns && h.view.rows == h.view.columns,

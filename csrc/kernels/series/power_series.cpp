@@ -103,7 +103,8 @@ void power_moments(Context& context, const Dependence& d, const float* probes, f
             store_lag[s] = weighted_sum(d.store_weights, s, by_store.data());
         }
         context.parallel_for(count, [&](Index i, int) {
-            multiply(d, by_zone.data(), store_lag.data(), probes, x, next_by_zone.data(), pieces[i]);
+            multiply(d, by_zone.data(), store_lag.data(), probes, x, next_by_zone.data(),
+                     pieces[i]);
         });
         by_zone.swap(next_by_zone);
 
