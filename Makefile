@@ -31,7 +31,7 @@ lint: install $(VENV)/.extra-lint
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 	printf '%s\n' $(filter %.cpp,$(CXX_SOURCES)) | xargs -n 1 \
-		$(CXX) -std=c++17 -fsyntax-only -fopenmp-simd -Wall -Wextra -Wpedantic -Wshadow=local -Werror -Icsrc \
+		$(CXX) -std=c++17 -fsyntax-only -fopenmp-simd -fvisibility=hidden -Wall -Wextra -Wpedantic -Wshadow=local -Werror -Icsrc \
 		$$($(BIN)/python -m pybind11 --includes | sed 's/-I/-isystem /g')
 
 bench: install $(VENV)/.extra-bench
