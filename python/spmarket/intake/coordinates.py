@@ -67,7 +67,7 @@ class Coordinates:
         return (
             has_geometry(table)
             if self.columns is None
-            else all(has_column(table, c) for c in self.columns)
+            else any(has_column(table, c) for c in self.columns)
         )
 
     def describe(self, *others: "Coordinates") -> str:

@@ -11,7 +11,7 @@ from spcore.response_predict import Posterior, Targets
 from spmarket.exceptions import InputError, listing
 from spmarket.intake.coordinates import locations_by_id
 from spmarket.intake.ids import encode_ids, locate_ids
-from spmarket.intake.table import get_column, name_rows
+from spmarket.intake.table import get_column, has_column, name_rows
 from spmarket.response.intake import Panel
 from spmarket.space.weights import Weights, locate_in
 
@@ -59,7 +59,7 @@ def _place(panel: Panel, table: pd.DataFrame) -> tuple[Ints, Weights | None]:
         return place[ids.codes], None
     assert places.coordinates is not None and places.xy is not None
     located = np.full((len(unseen), 2), np.nan)
-    if places.coordinates.is_in(table):
+    if all(has_column(table, name) for name in places.coordinates.columns or ()):
         located = locations_by_id(ids, places.coordinates.read(table), "market")[unseen]
     if (lost := np.isnan(located).any(axis=1)).any():
         raise InputError(
