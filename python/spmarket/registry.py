@@ -27,11 +27,11 @@ FAMILIES: dict[str, Family] = {
     "gravity": Family(Gravity, simulate.gravity),
     "panel": Family(SpatialPanel, simulate.spatial_panel),
     "store-panel": Family(StorePanel, simulate.store_panel),
-    "response": Family(MarketResponse, simulate.market_response),
+    "response": Family(MarketResponse, simulate.market_response, {"periods": 12, "variables": 2}),
     "kriging": Family(
-        MarketKriging, simulate.market_kriging, {"markets": 40, "periods": 52, "retailers": 60}
+        MarketKriging, simulate.market_kriging, {"markets": 24, "periods": 40, "retailers": 36}
     ),
-    "potential": Family(MarketPotential, simulate.market_potential),
+    "potential": Family(MarketPotential, simulate.market_potential, {"outlets": 120}),
 }
 
 # The one argument that is an object of a family's own, built from a table.
