@@ -59,7 +59,7 @@ cython_modules = [
 
 ParallelCompile("SPMARKET_BUILD_JOBS").install()
 setup(
-    packages=["spcore", *find_packages("python")],
+    packages=[*find_packages(include=["spcore*"]), *find_packages("python")],
     package_dir={"spcore": "spcore", "spmarket": "python/spmarket"},
     package_data={"": ["py.typed", "*.pyi", "*.html", "*.css"]},
     include_package_data=False,

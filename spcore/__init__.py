@@ -2,11 +2,11 @@
 
 from spcore.autoregression import exact_logdet
 from spcore.gls import lag_gram
-from spcore.kriging_covariance import distance_covariance, retailer_covariance
-from spcore.panel_models import PanelGls, StoreGls
-from spcore.potential_competition import competition_share
-from spcore.potential_fit import fit_potential
-from spcore.response_likelihood import ResponseLikelihood
+from spcore.kriging.covariance import distance_covariance, retailer_covariance
+from spcore.panel.models import PanelGls, StoreGls
+from spcore.potential.competition import competition_share
+from spcore.potential.fit import fit_potential
+from spcore.response.likelihood import ResponseLikelihood
 from spcore.series import series_logdet
 
 __all__ = [

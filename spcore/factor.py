@@ -4,7 +4,9 @@ Pivots are taken from the diagonal, which is stable for the matrices met here: p
 ones, and I - lambda W inside lambda's bounds.
 """
 
+import hashlib
 from abc import ABC, abstractmethod
+from collections import OrderedDict
 from contextvars import ContextVar
 from typing import Any
 
@@ -22,9 +24,25 @@ from spcore.backends import choose_backend, load_cholmod
 _NOT_DEFINITE = "the matrix is not positive definite"
 _NOT_POSITIVE = "the matrix is singular, or its determinant is negative"
 
-# SuperLU rounds differently while it is finding its ordering. When this is set it factors that
-# first matrix again, so that no answer depends on what the factorizer was used for before.
-repeatable: ContextVar[bool] = ContextVar("spcore.repeatable", default=False)
+# A gravity search meets a few dozen patterns.
+_PATTERNS_KEPT = 64
+
+
+class Analyses(OrderedDict[tuple[str, bytes], Any]):
+    """The analyses of the last patterns seen, for one thread's factorizers to share."""
+
+    def find(self, key: tuple[str, bytes]) -> Any:
+        if key in self:
+            self.move_to_end(key)
+        return self.get(key)
+
+    def keep(self, key: tuple[str, bytes], analysis: Any) -> None:
+        self[key] = analysis
+        if len(self) > _PATTERNS_KEPT:
+            self.popitem(last=False)
+
+
+shared_analyses: ContextVar[Analyses | None] = ContextVar("spcore.analyses", default=None)
 
 
 class Factorizer:
@@ -67,7 +85,23 @@ class Factorizer:
             "cholmod": _CholmodFactor,
             "superlu": _SuperLUFactor,
         }
-        return kinds[self.backend](self, as_floats(values, "values", self.pattern.nnz))
+        kind, values = kinds[self.backend], as_floats(values, "values", self.pattern.nnz)
+        known = shared_analyses.get()
+        if known is None or self._analysis is not None or self.backend == "dense":
+            return kind(self, values)
+        arrays = self.pattern.indptr.astype(np.int64), self.pattern.indices.astype(np.int64)
+        key = self.backend, hashlib.sha256(np.concatenate(arrays).data).digest()
+        self._analysis = known.find(key)
+        if self._analysis is None:
+            # SuperLU rounds differently while it finds its ordering. Factoring that matrix again
+            # keeps every answer independent of which fit came first.
+            try:
+                first = kind(self, values)
+            finally:
+                known.keep(key, self._analysis)
+            if self.backend == "cholmod":
+                return first
+        return kind(self, values)
 
 
 def factorize(matrix: Any, *, symmetric: bool, backend: str | None = None) -> "Factor":
@@ -191,9 +225,6 @@ class _SuperLUFactor(Factor):
             source = with_values(pattern, np.arange(pattern.nnz))[order][:, order]
             source.sort_indices()
             owner._analysis = order, source
-            if repeatable.get():
-                self._factor(values)
-                return
 
         self._pivots = self._lu.U.diagonal()
         pivoted = not np.array_equal(self._lu.perm_r, self._lu.perm_c)

@@ -11,8 +11,8 @@ import spcore
 import spmarket as spm
 from harness import Agreement, Answer, Case, Contender, Ratio
 from spcore import _kriging
-from spcore.kriging_field import Layout, Sites
-from spcore.kriging_sampler import compile_space
+from spcore.kriging.field import Layout, Sites
+from spcore.kriging.sampler import compile_space
 
 THETA = np.array([0.33, 4.0, 0.15, 0.08, 0.07])
 PERIODS = 52

@@ -15,8 +15,8 @@ LAMBDAS = np.linspace(-0.5, 0.9, 8)
 def prepare(stores: int, zones: int, compiled: bool):
     from cases.panel_stores import simulate
     from spcore import _panel
-    from spcore.panel_blocks import store_blocks
-    from spcore.panel_models import elimination_rank
+    from spcore.panel.blocks import store_blocks
+    from spcore.panel.models import elimination_rank
 
     table, links = simulate(stores, zones, False)
     blocks = store_blocks(links.matrix, *table[["store", "period", "zone"]].to_numpy().T - 1, True)[

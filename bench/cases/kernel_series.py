@@ -8,8 +8,8 @@ import numpy as np
 import spmarket as spm
 from harness import Agreement, Answer, Case, Contender, Ratio
 from spcore import _series
-from spcore.gravity_dependence import _indicator
-from spcore.gravity_logdet import SeriesSurface
+from spcore.gravity.dependence import _indicator
+from spcore.gravity.logdet import SeriesSurface
 from spcore.threads import thread_count
 
 TERMS = 20

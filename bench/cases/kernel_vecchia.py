@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from harness import Agreement, Answer, Case, Contender, Ratio
-from spcore.potential_fit import NAMES, PotentialLikelihood
+from spcore.potential.fit import NAMES, Geometry, PotentialLikelihood
 
 WIDTH = 20
 PARAMS = dict(zip(NAMES, [0.6, 0.8, 2.0, 0.0, 1.0], strict=True))
@@ -21,8 +21,8 @@ def case(small: bool) -> Case:
         rng = np.random.default_rng(0)
         points, y = rng.uniform(0, n**0.5, (n, 2)), rng.normal(size=n)
         points = points[np.argsort(points[:, 0])]
-        likelihood = PotentialLikelihood(points, np.zeros((n, 0)), neighbors=WIDTH)
-        neighbors = likelihood._outlets.conditioning()[1].reshape(n, WIDTH)
+        likelihood = PotentialLikelihood(Geometry(points, n, neighbors=WIDTH), np.zeros((n, 0)))
+        neighbors = likelihood.geometry.compiled.conditioning()[1].reshape(n, WIDTH)
         members = np.column_stack([neighbors, np.arange(n)])
 
         def kernel() -> Answer:

@@ -15,7 +15,7 @@ import numpy as np
 
 import spmarket as spm
 from harness import Agreement, Case, Contender, Ratio
-from spcore.kriging_diagnostics import effective_draws
+from spcore.kriging.diagnostics import effective_draws
 
 
 def differences(ours: np.ndarray, theirs: np.ndarray) -> list[float]:

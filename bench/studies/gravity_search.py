@@ -7,7 +7,7 @@ import numpy as np
 
 import spmarket as spm
 from spcore.gls import combine_gram
-from spcore.gravity_strength import filter_terms
+from spcore.gravity.strength import filter_terms
 from spmarket.results.profile import GaussianProfile
 
 

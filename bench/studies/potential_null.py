@@ -7,7 +7,7 @@ import numpy as np
 
 import spmarket as spm
 from spmarket.potential.refits import likelihood_ratio, simulate_and_refit
-from spmarket.potential.verdict import CLEAR_RATIO
+from spmarket.potential.verdicts import CLEAR_RATIO
 
 
 def main() -> None:

@@ -4,6 +4,8 @@ import math
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from spmarket.exceptions import InputError
 
 
@@ -29,3 +31,15 @@ def fraction(name: str, value: Any) -> float:
     if not 0 < real_number(name, value) < 1:
         raise InputError(f"{name} must lie between 0 and 1, such as 0.95, not {value!r}.")
     return float(value)
+
+
+def missing_share(value: Any) -> float:
+    if not 0 <= real_number("missing", value) < 1:
+        raise InputError(f"missing must be a share, from 0 to below 1, not {value!r}.")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, Integral | np.bool_) or value not in (0, 1):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

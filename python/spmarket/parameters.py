@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from spcore.arrays import Floats
 from spmarket.arguments import real_number
 from spmarket.exceptions import InputError, listing, suggestion
 from spmarket.storable import storable
@@ -18,7 +19,8 @@ from spmarket.storable import storable
 @dataclass(frozen=True)
 class Parameter:
     """`closed` says whether each end is allowed. `link` is the scale on which an interval is
-    symmetric: "identity", "log", "logit" (between the ends) or "gap" (log of upper - value)."""
+    symmetric: "identity", "log", "reciprocal", "logit" (between the ends) or "gap" (log of upper
+    - value)."""
 
     name: str
     lower: float = -math.inf
@@ -39,13 +41,14 @@ class Parameter:
             raise InputError(f"{self.name} must be a whole number, not {value:g}.")
         return value
 
-    def interval(self, value: float, half_width: float) -> tuple[float, float]:
-        """Wald's interval on the link's scale, for a half width given on the parameter's own."""
-        reach = np.array([-half_width, half_width])
+    def moved(self, value: float, reach: Floats) -> Floats:
+        """The value after moves along the link's scale, which are given in its own units."""
         above, below = value - self.lower, self.upper - value
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             if self.link == "log" and above > 0:
                 ends = self.lower + above * np.exp(reach / above)
+            elif self.link == "reciprocal" and above > 0:
+                ends = self.lower + above / np.maximum(1 - reach / above, 0.0)
             elif self.link == "gap" and below > 0:
                 ends = self.upper - below * np.exp(-reach / below)
             elif self.link == "logit" and above > 0 and below > 0:
@@ -53,8 +56,7 @@ class Parameter:
                 ends = self.lower + span * expit(logit(above / span) + reach * span / above / below)
             else:
                 ends = value + reach
-        lower, upper = np.clip(ends, self.lower, self.upper)
-        return float(lower), float(upper)
+        return np.clip(ends, self.lower, self.upper)
 
 
 def scale_parameter(name: str = "sigma") -> Parameter:

@@ -6,15 +6,23 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
-from spcore.factor import repeatable
+from spcore.factor import Analyses, shared_analyses
 from spmarket.digest import digest
 
 Arguments = ParamSpec("Arguments")
 Built = TypeVar("Built")
-Store = OrderedDict[tuple[Any, str], Any]
 
 # A model asks for two or three things, so this remembers a few sets of places.
 _KEPT = 12
+
+
+class Store(OrderedDict[tuple[Any, str], Any]):
+    """What `shared` has built, and the symbolic factorisations of any family."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.analyses = Analyses()
+
 
 _store: ContextVar[Store | None] = ContextVar("spmarket.store", default=None)
 
@@ -22,12 +30,12 @@ _store: ContextVar[Store | None] = ContextVar("spmarket.store", default=None)
 @contextmanager
 def sharing(store: Store) -> Iterator[None]:
     """Within the block, `shared` keeps what it builds in `store`, which serves one thread."""
-    tokens = _store.set(store), repeatable.set(True)
+    tokens = _store.set(store), shared_analyses.set(store.analyses)
     try:
         yield
     finally:
         _store.reset(tokens[0])
-        repeatable.reset(tokens[1])
+        shared_analyses.reset(tokens[1])
 
 
 def shared(

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import linalg, sparse, special, stats
 from scipy.spatial.distance import cdist
 
-from spcore.kriging_covariance import RetailerStructure
-from spcore.kriging_field import Layout, Sites
-from spcore.kriging_sampler import Equation, Plan, Prior, compile_space, sample_equation
+from spcore.kriging.covariance import RetailerStructure
+from spcore.kriging.field import Layout, Sites
+from spcore.kriging.sampler import Equation, Plan, Prior, compile_space, sample_equation
 
 
 def correlation(points, others, kernel, scale):

@@ -9,7 +9,7 @@ from spcore.arrays import Floats
 from spcore.autoregression import SpatialFilter
 from spcore.backends import describe_backend
 from spcore.gls import combine_gram, lag_gram
-from spcore.spatial_error import search_lambda
+from spcore.lambda_search import search_lambda
 from spmarket.arguments import whole_number
 from spmarket.error.intake import take_units
 from spmarket.error.result import SpatialErrorResult

@@ -13,13 +13,14 @@ from spcore.autoregression import SpatialFilter
 from spcore.factor import factorize
 from spmarket.error.intake import Units
 from spmarket.exceptions import InputError
-from spmarket.intake.coordinates import Coordinates, locations_by_id
-from spmarket.intake.ids import Ids, encode_ids, locate_ids
-from spmarket.intake.table import as_table, get_column, has_column, name_rows
-from spmarket.results.finding import describe_effects
+from spmarket.intake.coordinates import Coordinates
+from spmarket.intake.ids import Ids, complete_ids, number_ids
+from spmarket.intake.table import as_table, get_column, has_column
+from spmarket.results.finding import describe_dependence, describe_effects
 from spmarket.results.prediction import prediction_frame, quadratic_rows
 from spmarket.results.result import Result
 from spmarket.space.moran import Moran, moran_test
+from spmarket.space.places import Places, place_rows
 from spmarket.space.weights import Weights, locate_in
 from spmarket.storable import storable
 
@@ -30,14 +31,6 @@ class SpatialErrorResult(Result):
     _title = "Spatial error regression"
 
     _units: Units
-
-    @property
-    def residuals(self) -> pd.Series:
-        """y - X beta, on the data's index. They still hold the spatial dependence."""
-        design = self._design
-        return pd.Series(
-            design.y - design.x @ self._coefficients[0], design.frame.index, name="residual"
-        )
 
     def moran(self, *, filtered: bool = True) -> Moran:
         """Moran's I of the residuals: by default of what the model leaves, (I - lambda W) u."""
@@ -54,12 +47,8 @@ class SpatialErrorResult(Result):
         """
         design, units = self._design, self._units
         if new is None:
-            index, x, place, weights = (
-                design.frame.index,
-                design.x,
-                np.argsort(units.order),
-                units.weights,
-            )
+            index, x = design.frame.index, design.x
+            place, weights = np.argsort(units.order), units.weights
         else:
             table = as_table(new, "new")
             index, x = table.index, design.matrix(table)
@@ -96,25 +85,16 @@ class SpatialErrorResult(Result):
 
     def _place(self, table: pd.DataFrame) -> tuple[Ints, Weights]:
         """Each row's unit, in weights that list the fitted units and then the new ones."""
-        units, fitted = self._units, len(self._units.order)
-        ids = self._ids(table)
-        place = np.full(len(ids.labels), -1)
-        if units.key != "position":
-            place = locate_ids(ids.labels, units.weights.ids)
-        unseen = np.flatnonzero(place < 0)
-        place[unseen] = fitted + np.arange(len(unseen))
+        units, ids = self._units, self._ids(table)
+        if units.whole is None:
+            places = Places(units.weights, units.coordinates, units.xy, True)
+            return place_rows(places, table, ids, "unit")
+        place = number_ids(ids.labels, units.weights.ids)
+        unseen = ids.labels[place >= len(units.order)]
         if len(unseen) == 0:
             return place[ids.codes], units.weights
-        if units.whole is not None:
-            rows = np.concatenate(
-                [locate_in(units.whole, i) for i in (units.weights.ids, ids.labels[unseen])]
-            )
-            return place[ids.codes], units.whole.subset(units.whole.ids[rows])
-        assert units.coordinates is not None and units.xy is not None
-        located = locations_by_id(ids, units.coordinates.read(table, complete=True), "unit")
-        xy = np.vstack([units.xy, located[unseen]])
-        geographic = units.coordinates.geographic
-        return place[ids.codes], Weights.voronoi(xy, np.arange(len(xy)), geographic=geographic)
+        rows = np.concatenate([locate_in(units.whole, i) for i in (units.weights.ids, unseen)])
+        return place[ids.codes], units.whole.subset(units.whole.ids[rows])
 
     def _ids(self, table: pd.DataFrame) -> Ids:
         units = self._units
@@ -124,26 +104,21 @@ class SpatialErrorResult(Result):
                 "spm.Weights, or with coords=."
             )
         if units.key == "position" or (units.whole is None and not has_column(table, units.column)):
+            assert units.coordinates is not None
+            units.coordinates.read(table, complete=True)  # without ids, each row is a new place
             return Ids(np.arange(len(table)), pd.Index([f"\0{row}" for row in range(len(table))]))
-        ids = encode_ids(
-            table.index if units.key == "index" else get_column(table, units.column, "unit")
+        by_index = units.key == "index"
+        return complete_ids(
+            table.index if by_index else get_column(table, units.column, "unit"), "unit"
         )
-        if (ids.codes < 0).any():
-            raise InputError(f"The unit is missing in {name_rows(table.index, ids.codes < 0)}.")
-        return ids
 
     def _coordinates(self, of: str) -> Coordinates | None:
         return self._units.coordinates
 
     def _finding(self) -> str:
-        lam, (lower, upper) = self._estimates["lambda"], self.conf_int().loc["lambda"]
-        if lam == 0 or lower <= 0 <= upper:
-            pattern = "shows no clear pattern among neighbours"
-        else:
-            pattern = f"is {'alike' if lam > 0 else 'opposite'} among neighbours"
         return (
             f"Across {self.nobs:,} places, the part of {self._design.response_name} that the "
-            f"regressors leave unexplained {pattern} (lambda = {lam:.2f}). The estimates and their "
+            f"regressors leave unexplained {describe_dependence(self)}. The estimates and their "
             "intervals allow for that. " + describe_effects(self)
         )
 

@@ -13,7 +13,7 @@ import pandas as pd
 from spcore.arrays import Ints
 from spmarket.gravity.forecast import Forecaster, Site
 from spmarket.gravity.layout import DISTANCE
-from spmarket.gravity.predict import with_traits
+from spmarket.gravity.prediction import with_traits
 
 LEAST_STORES = 4
 # Stores left out: all of a small market, and fewer as each one costs more.

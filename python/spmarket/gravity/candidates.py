@@ -11,8 +11,8 @@ from spmarket.exceptions import DroppedRowsWarning, InputError, counted, listing
 from spmarket.gravity.calibration import Calibration
 from spmarket.gravity.forecast import Forecaster, Site, ZoneSales
 from spmarket.intake.coordinates import locations_by_id
-from spmarket.intake.ids import Ids, check_unique, encode_ids, locate_ids
-from spmarket.intake.table import get_column, has_column, name_rows
+from spmarket.intake.ids import Ids, check_unique, complete_ids, locate_ids
+from spmarket.intake.table import get_column, has_column
 from spmarket.remarks import warn
 from spmarket.results.prediction import normal_quantile
 
@@ -30,16 +30,12 @@ class StoreForecast(NamedTuple):
 
 def read_sites(forecaster: Forecaster, table: pd.DataFrame) -> tuple[pd.Index, list[Site]]:
     """The candidates' ids, in the order in which they first appear, and their sites."""
-    layout, by_pair = (
-        forecaster.fitted.layout,
-        has_column(table, forecaster.fitted.layout.zones.column),
-    )
+    layout = forecaster.fitted.layout
     store, zone = layout.stores.column, layout.zones.column
+    by_pair = has_column(table, zone)
     if not has_column(table, store):
         table = table.assign(**{store: "new" if by_pair else table.index.to_flat_index()})
-    ids = encode_ids(get_column(table, store, "store"))
-    if (ids.codes < 0).any():
-        raise InputError(f"The store is missing in {name_rows(table.index, ids.codes < 0)}.")
+    ids = complete_ids(get_column(table, store, "store"), "store")
     for name in layout.stores.traits:
         get_column(table, name, "a candidate")
     xy = locations_by_id(ids, layout.stores.coordinates.read(table, complete=True), "store")

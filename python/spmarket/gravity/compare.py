@@ -9,8 +9,8 @@ from scipy.special import chdtrc
 
 from spcore.arrays import Floats
 from spcore.gls import Regression
-from spcore.gravity_strength import Objective, fit_strength
-from spmarket.gravity.estimate import IMPLIED, Problem, solve
+from spcore.gravity.strength import Objective, fit_strength
+from spmarket.gravity.estimation import IMPLIED, Problem, solve
 from spmarket.gravity.inference import dependence_parameters
 from spmarket.runtime import limit_threads, progress_bar, run_tasks
 

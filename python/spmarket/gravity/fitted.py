@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spcore.arrays import Floats, Ints
-from spcore.gravity_dependence import Dependence, Market
-from spcore.gravity_kriging import Kriged, Unobserved, leave_one_out
+from spcore.gravity.dependence import Dependence, Market
+from spcore.gravity.prediction import Kriged, Unobserved, leave_one_out
 from spmarket.gravity.layout import Layout, build_market
 from spmarket.results.prediction import quadratic_rows
 from spmarket.runtime import require_memory

@@ -13,7 +13,7 @@ from spcore.gls import Regression
 from spmarket.exceptions import InputError
 from spmarket.gravity.fitted import Fitted, NewPairs
 from spmarket.gravity.layout import Side, build_market
-from spmarket.gravity.predict import pair_matrix, with_traits
+from spmarket.gravity.prediction import pair_matrix, with_traits
 from spmarket.gravity.purchase import PurchaseModel
 from spmarket.intake.design import Design
 from spmarket.results.prediction import LOG_INVERSES

@@ -6,19 +6,19 @@ import numpy as np
 
 from spcore.arrays import Floats
 from spcore.gls import combine_gram
-from spcore.gravity_logdet import REACH, SeriesSurface
-from spcore.gravity_search import MOST_NEIGHBORS, Candidate
-from spcore.gravity_strength import filter_terms
+from spcore.gravity.logdet import REACH, SeriesSurface
+from spcore.gravity.search import MOST_NEIGHBORS, Candidate
+from spcore.gravity.strength import filter_terms
 from spcore.series import default_tolerance
 from spmarket.exceptions import ApproximationWarning, BoundaryWarning, IdentificationWarning
-from spmarket.gravity.estimate import Problem, Solution, gram_at
+from spmarket.gravity.estimation import Problem, Solution, gram_at
 from spmarket.parameters import Parameter, scale_parameter
 from spmarket.remarks import Remarks
-from spmarket.results.estimates import AT_BOUND, FIXED, UNIDENTIFIED, Estimates
+from spmarket.results.estimates import AT_BOUND, FIXED, FLAT, UNIDENTIFIED, Estimates
 from spmarket.results.profile import GaussianProfile
 
 # Half the 95% point of chi-squared on two degrees of freedom.
-_FLAT = 3.0
+_INDIFFERENT = 3.0
 _EDGE = 1e-6
 
 
@@ -64,7 +64,7 @@ def estimates_of(
             None if cov is None else _add_decay(profile, solution.search.nearby, labels, cov)
         )
         if with_decay is None:
-            no_error["decay"] = "the likelihood is flat"
+            no_error["decay"] = FLAT
         else:
             labels, cov = [*labels, "decay"], with_decay
     blocks = [(profile.names, sigma**2 * gls.unscaled_cov), (labels, cov)]
@@ -84,7 +84,7 @@ def _mark_unidentified(
         idle, why = ["customer_weight", "neighbors", "decay"], "lambda is zero"
     elif best.fit.w < _EDGE:
         idle, why = ["neighbors", "decay"], "customer_weight is zero"
-    elif search and search.spread < _FLAT:
+    elif search and search.spread < _INDIFFERENT:
         idle, why = ["neighbors", "decay"], "all their values fit about equally well"
         if (problem.market.zone_rows[problem.market.zone] > best.neighbors).mean() > 0.5:
             why += ", as happens when zones have more rows than there are neighbors"

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from spcore.arrays import Floats, Ints
-from spcore.gravity_dependence import Market
+from spcore.gravity.dependence import Market
 from spmarket.intake.coordinates import Coordinates
+from spmarket.sharing import shared
 from spmarket.space.geometry import distance, embed
 from spmarket.space.weights import Weights
 from spmarket.storable import storable
@@ -66,10 +67,8 @@ class Layout:
 
     @cached_property
     def market(self) -> Market:
-        order = self.order
-        return build_market(
-            self.store[order], self.zone[order], self.stores.xy, self.zones.xy, self.geographic
-        )
+        pairs = self.store[self.order], self.zone[self.order]
+        return shared(build_market, *pairs, self.stores.xy, self.zones.xy, self.geographic)
 
     def distance(self, store_xy: Floats, zone_xy: Floats) -> Floats:
         return np.maximum(distance(store_xy, zone_xy, self.geographic), self.min_distance or 0.0)
@@ -80,7 +79,7 @@ def build_market(
 ) -> Market:
     """The market of the stores and zones that have a row."""
     (stores, store), (zones, zone) = _in_use(store), _in_use(zone)
-    graph = Weights.voronoi(store_xy[stores], stores, geographic=geographic).matrix
+    graph = shared(Weights.voronoi, store_xy[stores], stores, geographic=geographic).matrix
     return Market(zone, store, embed(zone_xy[zones], geographic), graph)
 
 

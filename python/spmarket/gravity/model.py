@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from spcore.gravity_logdet import ExactSurface
+from spcore.gravity.logdet import ExactSurface
 from spmarket.arguments import whole_number
 from spmarket.exceptions import IdentificationWarning, InputError, check_choice, listing
-from spmarket.gravity.estimate import IMPLIED, Problem, solve
+from spmarket.gravity.estimation import IMPLIED, Problem, solve
 from spmarket.gravity.inference import dependence_parameters, estimates_of
 from spmarket.gravity.intake import take_pairs
 from spmarket.gravity.layout import DISTANCE

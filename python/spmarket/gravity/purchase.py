@@ -17,7 +17,7 @@ from scipy.special import expit
 from spcore.arrays import Floats, Ints
 from spmarket.gravity.fitted import Fitted
 from spmarket.gravity.layout import DISTANCE, Layout
-from spmarket.gravity.predict import with_traits
+from spmarket.gravity.prediction import with_traits
 from spmarket.intake.design import Design
 from spmarket.space.weights import Weights
 

@@ -1,7 +1,7 @@
 """The result of a gravity fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,20 +10,20 @@ import pandas as pd
 
 from spmarket.arguments import fraction, whole_number
 from spmarket.exceptions import ApproximationWarning, InputError, counted
-from spmarket.gravity import areas
+from spmarket.gravity import areas, intervals
 from spmarket.gravity.calibration import LEAST_STORES, Calibration, calibrate, stores_to_leave_out
 from spmarket.gravity.candidates import StoreForecast, forecast_sites, read_sites
 from spmarket.gravity.compare import compare_kinds, signed_root_deviances
-from spmarket.gravity.estimate import Problem
+from spmarket.gravity.estimation import Problem
 from spmarket.gravity.fitted import Fitted
 from spmarket.gravity.forecast import Forecaster
 from spmarket.gravity.layout import Layout
-from spmarket.gravity.predict import predict_pairs
+from spmarket.gravity.prediction import predict_pairs
 from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table
 from spmarket.remarks import warn
-from spmarket.results.estimates import FIXED
 from spmarket.results.finding import describe_effects
+from spmarket.results.intervals import Intervals
 from spmarket.results.prediction import beside, prediction_frame
 from spmarket.results.result import Result
 from spmarket.runtime import limit_threads, progress_bar
@@ -182,18 +182,20 @@ class GravityResult(Result):
         with limit_threads(None, blas=1):
             return signed_root_deviances(self._problem("neighbors", "decay"))
 
+    def _corrected_intervals(self) -> Intervals | None:
+        problem = replace(self._problem("neighbors", "decay"), logdet="exact")
+        if not intervals.suits(problem, self._estimates):
+            return None
+        return intervals.RestrictedIntervals(self._estimates, problem)
+
     def _shocks(self) -> np.ndarray:
         fitted = self._fitted
         dependence = fitted.dependence(self._layout.market)
         return dependence.filter(fitted.a, fitted.b, fitted.residuals[:, None])[:, 0]
 
     def _problem(self, *also_held: str) -> Problem:
-        reasons = self._estimates.no_error
-        held = {
-            name: value
-            for name, value in self.params.items()
-            if reasons.get(name) == FIXED or name in also_held
-        }
+        estimates = self._estimates
+        held = estimates.held() | {n: estimates[n] for n in also_held if n in estimates.names}
         return Problem.of(self._design, self._layout, held, self._logdet, self._seed)
 
     def _rank_sites(self, candidates: Any) -> pd.DataFrame:

@@ -104,6 +104,15 @@ class Coordinates:
             raise InputError(f"Coordinates are missing in {name_rows(table.index, missing)}.")
         return xy
 
+    def require(self, xy: Floats, labels: pd.Index, role: str) -> None:
+        """Refuse ids that the fit does not know, and that came without a location."""
+        if (lost := np.isnan(xy).any(axis=1)).any():
+            raise InputError(
+                f"The fit does not know {role} {listing(labels[lost])}. Check the spelling, or "
+                "give "
+                f"a new {role}'s coordinates in {listing(self.columns or ['geometry'])}."
+            )
+
     def _read_geometry(self, table: Any) -> Floats:
         if not has_geometry(table):
             raise InputError("The model took its locations from a GeoDataFrame; pass one here too.")

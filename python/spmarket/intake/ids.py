@@ -10,6 +10,7 @@ import pandas as pd
 
 from spcore.arrays import Ints
 from spmarket.exceptions import InputError, listing
+from spmarket.intake.table import name_rows
 
 _WHOLE_NUMBER = re.compile(r"(-?[0-9]+)(\.0*)?")
 
@@ -45,6 +46,15 @@ def encode_ids(values: Any) -> Ids:
     return Ids(recoded[codes], written[[first[key] for key in ordered]].rename(index.name))
 
 
+def complete_ids(values: pd.Series | pd.Index, role: str) -> Ids:
+    """The ids of new rows, each of which needs one."""
+    ids = encode_ids(values)
+    if (ids.codes < 0).any():
+        rows = values.index if isinstance(values, pd.Series) else values
+        raise InputError(f"The {role} is missing in {name_rows(rows, ids.codes < 0)}.")
+    return ids
+
+
 def as_index(values: Any) -> pd.Index:
     """Ids as a flat index with a plain dtype."""
     if isinstance(values, str) or not hasattr(values, "__iter__"):
@@ -76,6 +86,13 @@ def locate_ids(wanted: Any, known: pd.Index) -> Ints:
             if len(ours) == 1 and len(theirs.get(value, ())) == 1:
                 places[ours[0]] = places[theirs[value][0]]
     return np.array([*(places.get(key, -1) for key in keys), -1], dtype=np.int64)[codes]
+
+
+def number_ids(labels: pd.Index, known: pd.Index) -> Ints:
+    """Each distinct label's place among the known ids; new ones are numbered after them."""
+    places = locate_ids(labels, known)
+    places[places < 0] = len(known) + np.arange(np.count_nonzero(places < 0))
+    return places
 
 
 def distinct_ids(values: Any, what: str) -> pd.Index:

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from spcore.arrays import Floats
-from spcore.kriging_covariance import KERNELS
+from spcore.kriging.covariance import KERNELS
 from spmarket.exceptions import ApproximationWarning, InputError, check_choice, counted, listing
 from spmarket.intake.coordinates import Coordinates, locations_by_id
-from spmarket.intake.ids import Ids, check_unique, encode_ids
-from spmarket.intake.periods import encode_periods
+from spmarket.intake.ids import Ids
+from spmarket.intake.keys import take_keys
 from spmarket.intake.sample import Sample, check_rank, take_sample
-from spmarket.intake.table import get_column
-from spmarket.kriging.options import label, read_components, read_controls, read_covariates
+from spmarket.intake.terms import find_terms, read_names
+from spmarket.kriging.options import label, read_components, read_covariates
 from spmarket.kriging.panel import Grid, Panel
 from spmarket.kriging.retailers import Retailers
 from spmarket.remarks import Remarks
@@ -40,17 +40,14 @@ def take_panel(
     components: Any,
 ) -> tuple[Sample, Grid]:
     check_choice("kernel", kernel, KERNELS)
-    ids = encode_ids(get_column(table, market, "market"))
-    if market == time:
-        raise InputError(f"market and time both name {market!r}; they need a column each.")
-    periods, calendar = encode_periods(get_column(table, time, "time"))
-    check_unique({market: ids, time: periods})
+    keys = take_keys(table, {"market": market, "time": time})
+    ids, periods, calendar = keys.ids["market"], keys.ids["time"], keys.calendar
     located = locations_by_id(ids, coordinates.read(table), "market")
     sample = take_sample(
         formula,
         table,
         remarks,
-        unusable={f"missing {market}": ids.codes < 0, f"missing {time}": periods.codes < 0},
+        unusable=keys.unusable,
         reserved=lambda name: label(name) != name,
         fate="treated as unobserved",
     )
@@ -76,7 +73,7 @@ def take_panel(
             f"No row can be used in market {listing(ids.labels.delete(used))}: predict it as a new "
             "market."
         )
-    control_names = read_controls(controls, design)
+    control_names = find_terms(design, read_names(controls, "controls"), "controls")
     terms = [name for name in design.names[1:] if name not in control_names]
     codes = np.full(len(ids.labels) + 1, -1)
     codes[used] = np.arange(len(used))

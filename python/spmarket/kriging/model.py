@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from spcore.kriging_diagnostics import effective_draws, split_rhat
-from spcore.kriging_field import Field
-from spcore.kriging_predict import marginal_loglik
-from spcore.kriging_sampler import Plan
+from spcore.kriging.diagnostics import effective_draws, split_rhat
+from spcore.kriging.field import Field
+from spcore.kriging.prediction import marginal_loglik
+from spcore.kriging.sampler import Plan
 from spmarket.arguments import whole_number
 from spmarket.exceptions import (
     ConvergenceWarning,
@@ -20,12 +20,12 @@ from spmarket.exceptions import (
 )
 from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table
+from spmarket.kriging.estimation import Posterior, count_states, draw_posterior, make_layout
 from spmarket.kriging.intake import take_panel
 from spmarket.kriging.panel import SHOCK, Grid
 from spmarket.kriging.priors import assemble_priors, list_parameters, read_priors, read_theta
 from spmarket.kriging.result import MarketKrigingResult
 from spmarket.kriging.retailers import Retailers
-from spmarket.kriging.sampling import Posterior, count_states, draw_posterior, make_layout
 from spmarket.model import Model
 from spmarket.parameters import read_values
 from spmarket.remarks import Remarks

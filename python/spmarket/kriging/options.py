@@ -1,6 +1,6 @@
-"""The arguments that shape the model: controls, components and covariates."""
+"""The arguments that shape the model: components and covariates."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ import pandas as pd
 from spcore.arrays import Ints
 from spmarket.exceptions import InputError, check_choice, listing, suggestion
 from spmarket.intake.design import Design, formula_column
-from spmarket.intake.formula import columns_of, factor_tree, parse_formula
+from spmarket.intake.formula import parse_formula
 from spmarket.intake.ids import Ids
 from spmarket.intake.table import get_column, has_column, is_missing
+from spmarket.intake.terms import read_names, spelling
 from spmarket.kriging.panel import INTERCEPT, SHOCK, shock_field, slope_field
 
 COMPONENTS = ("retailer", "distance")
@@ -21,31 +22,6 @@ _NO_RESPONSE = "no_response_"
 
 def label(name: str) -> str:
     return f"beta[{name}]" if name == "rho" else name
-
-
-def term_columns(term: Any) -> tuple[str, ...]:
-    """The table's columns that one of formulaic's terms uses."""
-    return columns_of([tree for factor in term.factors if (tree := factor_tree(factor))])
-
-
-def read_controls(controls: Any, design: Design) -> tuple[str, ...]:
-    """The columns of X that belong to the named terms. A term of one column may go by its name."""
-    by_term, by_column = {}, dict[str, list[int]]()
-    for term, places in design.spec.term_indices.items():
-        if len(columns := term_columns(term)) == 1:
-            by_column.setdefault(_bare(columns[0]), []).extend(places)
-        if columns:
-            by_term[_bare(str(term))] = list(places)
-    chosen = set[int]()
-    for name in _names(controls, "controls"):
-        if not (found := by_term.get(_bare(name)) or by_column.get(_bare(name))):
-            hint = suggestion(name, by_term) if by_term else ""
-            raise InputError(
-                f"controls names {name!r}, which is not a term of the formula; a control must be "
-                f"in the formula too. {hint}".strip()
-            )
-        chosen.update(found)
-    return tuple(design.names[place] for place in sorted(chosen))
 
 
 def read_components(
@@ -126,31 +102,18 @@ def market_rows(column: pd.Series, markets: Ids) -> Ints:
     return rows[first]
 
 
-def _by_field(given: Any, fields: Sequence[str], argument: str) -> dict[str, list[str]]:
+def _by_field(given: Any, fields: Sequence[str], argument: str) -> dict[str, tuple[str, ...]]:
     """Names for each field, from a mapping or from one list for all fields."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
-        return dict.fromkeys(fields, _names(given, argument))
-    known, result = {_bare(field): field for field in fields}, {}
+        return dict.fromkeys(fields, read_names(given, argument))
+    known, result = {spelling(field): field for field in fields}, {}
     for field, names in given.items():
-        if _bare(str(field)) not in known:
+        if spelling(str(field)) not in known:
             raise InputError(
                 f"{argument} names the field {field!r}, which cannot take them. "
                 + suggestion(str(field), fields)
             )
-        result[known[_bare(str(field))]] = _names(names, argument)
+        result[known[spelling(str(field))]] = read_names(names, argument)
     return result
-
-
-def _names(given: Any, argument: str) -> list[str]:
-    if given is None:
-        return []
-    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if not all(isinstance(name, str) for name in names):
-        raise InputError(f"{argument} must list names, not {given!r}.")
-    return names
-
-
-def _bare(name: str) -> str:
-    return name.replace(" ", "").replace("`", "")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spcore.arrays import Bools, Floats, Ints
-from spcore.kriging_field import Sites
+from spcore.kriging.field import Sites
 from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.design import Design
 from spmarket.intake.ids import locate_ids

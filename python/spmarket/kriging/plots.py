@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from spcore.arrays import Bools, Floats
-from spcore.kriging_field import Sites
-from spcore.kriging_predict import Moments
+from spcore.kriging.field import Sites
+from spcore.kriging.prediction import Moments
 from spmarket.kriging.descriptions import separate_slopes
 from spmarket.kriging.prediction import Cells, predict_cells, predict_field
 from spmarket.kriging.requests import Places, nearest_hosts

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spcore.arrays import Floats
-from spcore.kriging_covariance import MOST_INTERACTION
-from spcore.kriging_sampler import MOST_PHASE, Prior
-from spcore.kriging_series import fit_markets, lag_correlation
+from spcore.kriging.covariance import MOST_INTERACTION
+from spcore.kriging.sampler import MOST_PHASE, Prior
+from spcore.kriging.series import fit_markets, lag_correlation
 from spmarket.arguments import positive_number, real_number
 from spmarket.exceptions import InputError, listing
 from spmarket.kriging.panel import INTERCEPT, SHOCK, Grid, Panel, shock_field

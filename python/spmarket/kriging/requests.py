@@ -7,13 +7,13 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from spcore.arrays import Floats, Ints
-from spcore.kriging_field import Sites
+from spcore.kriging.field import Sites
 from spmarket.exceptions import InputError, listing
 from spmarket.intake.coordinates import locations_by_id
 from spmarket.intake.design import Design
 from spmarket.intake.ids import Ids, encode_ids, locate_ids
 from spmarket.intake.table import get_column, has_column, is_missing, name_rows
-from spmarket.kriging.options import term_columns
+from spmarket.intake.terms import term_columns
 from spmarket.kriging.panel import Grid, Panel, mean_columns
 from spmarket.kriging.priors import MOST_REACH
 

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from spcore.arrays import Floats
-from spcore.kriging_diagnostics import effective_draws, split_rhat
-from spmarket.arguments import fraction, whole_number
+from spcore.kriging.diagnostics import effective_draws, split_rhat
+from spmarket.arguments import flag, fraction, whole_number
 from spmarket.exceptions import InputError, SpmarketError
 from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table, get_column
 from spmarket.kriging import descriptions
+from spmarket.kriging.estimation import Posterior, has_low_rank
 from spmarket.kriging.holdout import Study, draw_holdouts, run_study
 from spmarket.kriging.panel import INTERCEPT, Grid, Panel, shock_field
 from spmarket.kriging.prediction import Cells, predict_cells, predict_field
 from spmarket.kriging.priors import assemble_priors, rho_name, theta_names
 from spmarket.kriging.requests import Places, read_places, read_regressors
-from spmarket.kriging.sampling import Posterior, has_low_rank
 from spmarket.parameters import read_values
 from spmarket.results.finding import describe_effects
 from spmarket.results.prediction import inverse_link, normal_quantile, prediction_frame
@@ -195,8 +195,7 @@ class MarketKrigingResult(Result):
         `std_error` is that of the mean over the repeats, and so NaN for a single one.
         """
         grid, parameters = self._grid, self._estimates.parameters
-        if refit not in (True, False):
-            raise InputError(f"refit must be True or False, not {refit!r}.")
+        refit = flag("refit", refit)
         given, seed = read_values(params, parameters, "params"), whole_number("seed", seed, least=0)
         holdouts = draw_holdouts(grid, design, size, whole_number("repeats", repeats), seed)
         values = self._posterior.means() | given

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from spcore.arrays import Floats
-from spcore.kriging_covariance import RetailerStructure
+from spcore.kriging.covariance import RetailerStructure
 from spmarket.exceptions import InputError, counted, listing
 from spmarket.intake.coordinates import Coordinates, locations_by_id
 from spmarket.intake.ids import check_unique, encode_ids

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from spcore.arrays import Floats
-from spcore.kriging_covariance import KERNELS
-from spcore.kriging_field import Field, Layout, Sites
+from spcore.kriging.covariance import KERNELS
+from spcore.kriging.field import Field, Layout, Sites
 from spmarket.arguments import whole_number
 from spmarket.exceptions import check_choice
 from spmarket.kriging.priors import check_frequency, rho_parameter, theta_parameters

@@ -9,8 +9,8 @@ from numpy.linalg import LinAlgError
 from scipy.special import expit, logit
 
 from spcore.arrays import Floats
-from spcore.panel_gls import EffectsGls, Span
-from spcore.panel_search import Peak, climb, rough_estimates
+from spcore.panel.gls import EffectsGls, Span
+from spcore.panel.search import Peak, climb, rough_estimates
 from spmarket.intake.design import Design
 from spmarket.panel.intake import Cells
 from spmarket.parameters import Parameter, scale_parameter

@@ -9,13 +9,12 @@ import pandas as pd
 
 from spcore.arrays import Floats, Ints
 from spcore.autoregression import SpatialFilter
-from spcore.panel_gls import EffectsGls
-from spcore.panel_models import PanelGls, StoreGls
+from spcore.panel.gls import EffectsGls
+from spcore.panel.models import PanelGls, StoreGls
 from spmarket.exceptions import IdentificationWarning, InputError, counted, listing
-from spmarket.intake.ids import check_unique, encode_ids
-from spmarket.intake.periods import Calendar, encode_periods
+from spmarket.intake.keys import take_keys
+from spmarket.intake.periods import Calendar
 from spmarket.intake.sample import Sample, take_sample
-from spmarket.intake.table import get_column
 from spmarket.remarks import Remarks
 from spmarket.runtime import require_memory
 from spmarket.sharing import shared
@@ -99,18 +98,9 @@ def take_cells(
     coords: Any,
     geographic: bool | None,
 ) -> tuple[Sample, Cells]:
-    given = {role: get_column(table, name, role) for role, name in columns.items()}
-    if len(set(columns.values())) < len(columns):
-        named = ", ".join(f"{role}={name!r}" for role, name in columns.items())
-        raise InputError(f"Each of these needs a column of its own: {named}.")
-    ids = {role: encode_ids(column) for role, column in given.items() if role != "time"}
-    ids["time"], calendar = encode_periods(given["time"])
-    keys = {columns[role]: ids[role] for role in columns}
-    check_unique(keys)
-
+    ids, calendar, unusable = take_keys(table, columns)
     stores = ids.get("store")
     group_role, place_role = ("unit", "unit") if stores is None else ("store", "zone")
-    unusable = {f"missing {name}": key.codes < 0 for name, key in keys.items()}
     sample = take_sample(
         formula,
         table,

@@ -8,12 +8,11 @@ import pandas as pd
 from scipy.special import expit
 
 from spcore.arrays import Floats, Ints
-from spcore.panel_product import log_product_quantile
+from spcore.panel.product import log_product_quantile
 from spmarket.arguments import fraction, whole_number
 from spmarket.exceptions import InputError
-from spmarket.intake.ids import Ids, check_unique
+from spmarket.intake.ids import Ids, check_unique, complete_ids
 from spmarket.intake.table import as_numbers, as_table, get_column, name_rows
-from spmarket.panel.forecast import read_ids
 from spmarket.panel.result import PanelResult
 from spmarket.results.prediction import LOG_INVERSES, original_moments
 from spmarket.runtime import progress_bar, require_memory
@@ -144,7 +143,7 @@ class LoyaltySales:
         names = list(by) if isinstance(by, list | tuple) else [by]
         if not names:
             raise InputError("by must name a column; for one grand total, add a constant one.")
-        keys = [read_ids(table, name, "by") for name in names]
+        keys = [complete_ids(get_column(table, name, "by"), str(name)) for name in names]
         codes, group = np.unique([key.codes for key in keys], axis=1, return_inverse=True)
         levels = [key.labels[used] for key, used in zip(keys, codes, strict=True)]
         return group.ravel(), levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
@@ -152,7 +151,10 @@ class LoyaltySales:
     def _check_unique(self, table: pd.DataFrame) -> None:
         """A repeated row would be counted twice."""
         cells = self.visits._cells
-        keys = {name: read_ids(table, name, role) for role, name in cells.columns.items()}
+        keys = {
+            name: complete_ids(get_column(table, name, role), role)
+            for role, name in cells.columns.items()
+        }
         time = cells.columns["time"]
         periods = cells.calendar.locate(table[time])
         _, first, codes = np.unique(periods, return_index=True, return_inverse=True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spcore.backends import describe_backend
-from spcore.panel_gls import Span
+from spcore.panel.gls import Span
 from spmarket.arguments import whole_number
 from spmarket.exceptions import BoundaryWarning, IdentificationWarning
 from spmarket.intake.table import as_table
@@ -17,7 +17,7 @@ from spmarket.panel.intake import take_cells
 from spmarket.panel.result import PanelResult
 from spmarket.parameters import Parameter, read_values
 from spmarket.remarks import Remarks
-from spmarket.results.estimates import AT_BOUND, UNIDENTIFIED
+from spmarket.results.estimates import AT_BOUND, FLAT, UNIDENTIFIED
 from spmarket.results.profile import gaussian_loglik
 from spmarket.runtime import limit_threads, progress_bar
 
@@ -86,7 +86,7 @@ class _Panel(Model):
         if estimates.no_error.get("lambda", "").endswith(UNIDENTIFIED):
             where = "unit has a neighbour" if role == "unit" else "trade area has two neighbours"
             remarks.warn(IdentificationWarning, f"No {where} in the weights: lambda is held at 0.")
-        if flat := [name for name, why in estimates.no_error.items() if why.endswith("flat")]:
+        if flat := [name for name, why in estimates.no_error.items() if why == FLAT]:
             remarks.warn(
                 IdentificationWarning,
                 f"The likelihood is flat in some mix of {', '.join(flat)}, so they have no "

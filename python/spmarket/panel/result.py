@@ -15,11 +15,10 @@ from spmarket.exceptions import ConvergenceWarning, InputError, counted
 from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table
 from spmarket.panel.estimation import estimate
-from spmarket.panel.forecast import Forecast, Targets
 from spmarket.panel.intake import Cells
+from spmarket.panel.prediction import Forecast, Targets
 from spmarket.remarks import warn
-from spmarket.results.estimates import FIXED
-from spmarket.results.finding import describe_effects
+from spmarket.results.finding import describe_dependence, describe_effects
 from spmarket.results.prediction import normal_quantile, prediction_frame
 from spmarket.results.result import Result
 from spmarket.runtime import limit_threads
@@ -112,7 +111,7 @@ class PanelResult(Result):
 
     def _likelihood_ratio(self, name: str) -> tuple[float, float]:
         estimates = self._estimates
-        held = {k: estimates[k] for k, why in estimates.no_error.items() if why.startswith(FIXED)}
+        held = estimates.held(implied=True)
         if name in held:
             raise InputError(f"{name} was held at {held[name]:g}; the test needs it estimated.")
         if estimates[name] == 0:
@@ -150,14 +149,6 @@ class PanelResult(Result):
 
     def _finding(self) -> str:
         cells, estimates, response = self._cells, self._estimates, self._design.response_name
-        lam, (lower, upper) = estimates["lambda"], self.conf_int().loc["lambda"]
-        if estimates.no_error.get("lambda", "").startswith(FIXED):
-            pattern = f"is fitted with the likeness of neighbours held at lambda = {lam:.2f}"
-        elif lower <= 0 <= upper:
-            pattern = f"shows no clear pattern among neighbours (lambda = {lam:.2f})"
-        else:
-            likeness = "alike" if lam > 0 else "opposite"
-            pattern = f"is {likeness} among neighbours (lambda = {lam:.2f})"
         lasting = estimates[cells.effect_name] ** 2
         noun = "place" if cells.store is None else "store"
         total = np.mean((self._design.y - self._design.x @ self._coefficients[0]) ** 2)
@@ -166,7 +157,7 @@ class PanelResult(Result):
             f"Across {counted(groups, noun)} and "
             f"{counted(periods, 'period')}, about {min(lasting / total, 1):.0%} of what the "
             f"regressors leave unexplained in {response} is a lasting difference between "
-            f"{noun}s. The rest {pattern}. " + describe_effects(self)
+            f"{noun}s. The rest {describe_dependence(self)}. " + describe_effects(self)
         )
 
     def _plots(self) -> dict[str, Callable[[Any], Any]]:

@@ -11,8 +11,8 @@ from scipy.special import expit
 
 from spcore.arrays import Floats, Ints
 from spcore.factor import factorize
-from spcore.panel_blocks import store_blocks
-from spmarket.arguments import real_number, whole_number
+from spcore.panel.blocks import store_blocks
+from spmarket.arguments import missing_share, whole_number
 from spmarket.exceptions import InputError, listing
 from spmarket.parameters import Parameter, scale_parameter
 from spmarket.simulation import random_generator, simulated_table, true_values
@@ -212,6 +212,4 @@ def _store_errors(
 
 
 def _hide(rng: np.random.Generator, values: Floats, missing: float) -> Floats:
-    if not 0 <= real_number("missing", missing) < 1:
-        raise InputError(f"missing must be a share from 0 to under 1, not {missing!r}.")
-    return np.where(rng.random(len(values)) < missing, np.nan, values)
+    return np.where(rng.random(len(values)) < missing_share(missing), np.nan, values)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spcore.arrays import Floats, Ints
-from spcore.potential_fit import NAMES
+from spcore.potential.fit import NAMES
 from spmarket.exceptions import InputError, counted
 from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.design import Design

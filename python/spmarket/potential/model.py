@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from spcore.potential_fit import KERNELS, NAMES, PotentialFit
+from spcore.potential.fit import KERNELS, NAMES, PotentialFit
 from spmarket.arguments import whole_number
 from spmarket.exceptions import InputError, check_choice
 from spmarket.intake.table import as_table
 from spmarket.model import Model
+from spmarket.potential.estimation import PARAMETERS, Problem, computing, read_parameters
 from spmarket.potential.intake import take_outlets
-from spmarket.potential.problem import PARAMETERS, Problem, computing, read_parameters
 from spmarket.potential.result import MarketPotentialResult
-from spmarket.potential.verdict import remark_on_fit
+from spmarket.potential.verdicts import remark_on_fit
 from spmarket.remarks import Remarks
 from spmarket.results.estimates import AT_BOUND, FIXED, UNIDENTIFIED, Estimates
 from spmarket.runtime import progress_bar

@@ -9,7 +9,7 @@ from spcore.arrays import Bools, Floats
 from spmarket.exceptions import InputError, listing
 from spmarket.intake.ids import encode_ids, locate_ids
 from spmarket.potential.intake import Outlets
-from spmarket.potential.surface import Surface, Uncertainty
+from spmarket.potential.prediction import Surface, Uncertainty
 from spmarket.results.prediction import quadratic_rows
 from spmarket.runtime import require_memory
 

@@ -18,10 +18,10 @@ from spmarket.plotting import (
     map_values,
     new_figure,
 )
+from spmarket.potential.estimation import computing
 from spmarket.potential.network import Sites, grow_network
-from spmarket.potential.problem import computing
 from spmarket.potential.result import MarketPotentialResult
-from spmarket.potential.verdict import CLEAR_RATIO
+from spmarket.potential.verdicts import CLEAR_RATIO
 from spmarket.results.prediction import normal_quantile
 
 _CELLS, _MOST_SITES = 12_000, 200

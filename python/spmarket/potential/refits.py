@@ -7,13 +7,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from spcore.arrays import Floats
-from spcore.potential_competition import competition_share
-from spcore.potential_fit import SMALL, PotentialFit
+from spcore.potential.competition import competition_share
+from spcore.potential.fit import NAMES, SMALL, PotentialFit
 from spcore.threads import thread_count
 from spmarket.arguments import whole_number
-from spmarket.potential.problem import Problem, computing
+from spmarket.potential.estimation import Problem, computing
+from spmarket.results.prediction import beside
 from spmarket.runtime import progress_bar, run_tasks
 
 _RUNS_PER_TASK = 20
@@ -25,6 +27,11 @@ class CompetitionTest(NamedTuple):
     statistic: float
     p_value: float
     runs: int
+
+    @property
+    def p(self) -> float:
+        """`p_value`, under the name that the other tests give it."""
+        return self.p_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,3 +116,16 @@ def profile_fits(
             )
             advance()
     return fits
+
+
+def tabulate(problem: Problem, fits: Sequence[PotentialFit]) -> pd.DataFrame:
+    """A row for each fit: its parameters, its likelihood, and the bounds that it met."""
+    frame = pd.DataFrame(map(problem.values, fits), columns=[*problem.terms, *NAMES])
+    notes = [[f"{name} on its {end} bound" for name, end in fit.at_bound.items()] for fit in fits]
+    columns = {
+        "loglik": [fit.loglik for fit in fits],
+        "converged": [fit.converged for fit in fits],
+        "at_bound": ["competition_range" in fit.at_bound for fit in fits],
+        "note": list(map("; ".join, notes)),
+    }
+    return beside(frame, columns)

@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from spcore.arrays import Floats
-from spcore.potential_fit import NAMES, SMALL, measure_lengths
-from spmarket.arguments import real_number, whole_number
+from spcore.potential.fit import SMALL, measure_lengths
+from spmarket.arguments import flag, real_number, whole_number
 from spmarket.exceptions import InputError, check_choice
 from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table
-from spmarket.potential import network, refits, verdict
+from spmarket.potential import network, refits, verdicts
+from spmarket.potential.estimation import Problem, computing, read_parameters
 from spmarket.potential.intake import Outlets
-from spmarket.potential.problem import Problem, computing, read_parameters
-from spmarket.potential.surface import Market, Surface, Uncertainty
-from spmarket.results.estimates import AT_BOUND, FIXED
+from spmarket.potential.prediction import Market, Surface, Uncertainty
+from spmarket.results.estimates import AT_BOUND
 from spmarket.results.finding import describe_effects
+from spmarket.results.intervals import MOST_CORRECTED, Intervals
 from spmarket.results.prediction import beside, normal_quantile, prediction_frame
 from spmarket.results.result import Result
 from spmarket.space.geometry import chord
@@ -77,7 +78,7 @@ class MarketPotentialResult(Result):
 
         Without `new`, each fitted outlet is predicted from the others.
         """
-        _check_flag("conditional", conditional)
+        flag("conditional", conditional)
         normal_quantile(level)
         if new is None:
             index, rows = self._design.frame.index, np.argsort(self._outlets.order)
@@ -113,7 +114,7 @@ class MarketPotentialResult(Result):
         is by default the search's approximate one, and the column `exact` says so.
         """
         if exact is not None:
-            _check_flag("exact", exact)
+            flag("exact", exact)
         exact = self.nobs <= SMALL or (self.nobs <= 2 * SMALL if exact is None else exact)
         with computing():
             problem = self._problem()
@@ -126,7 +127,9 @@ class MarketPotentialResult(Result):
             ranges = [read_parameters({name: value}, (), "ranges")[name] for value in listed]
             start = self._surface.params
             fits = refits.profile_fits(problem, ranges, start, exact=exact, progress=progress)
-        frame = self._table_of(problem, fits).drop(columns=["at_bound", "note"]).assign(exact=exact)
+        frame = (
+            refits.tabulate(problem, fits).drop(columns=["at_bound", "note"]).assign(exact=exact)
+        )
         return frame[[name, "loglik", *frame.columns.drop([name, "loglik"])]]
 
     def bootstrap(
@@ -148,7 +151,7 @@ class MarketPotentialResult(Result):
         fits = refits.simulate_and_refit(
             problem, dict(self.params), self._method, runs=n, **options
         )
-        return self._table_of(problem, fits).rename_axis("run")
+        return refits.tabulate(problem, fits).rename_axis("run")
 
     def competition_test(
         self,
@@ -213,7 +216,7 @@ class MarketPotentialResult(Result):
         left that would sell, or add, anything.
         """
         check_choice("by", by, ("sales", "net_gain"))
-        _check_flag("keep_existing", keep_existing)
+        flag("keep_existing", keep_existing)
         if not 0 <= real_number("min_distance", min_distance) <= 1e90:
             raise InputError(f"min_distance must be a distance, or 0, not {min_distance!r}.")
         coordinates, table = self._outlets.coordinates, as_table(candidates, "candidates")
@@ -278,31 +281,14 @@ class MarketPotentialResult(Result):
         return network.Sites(table.index, self._outlets.locate(table), self._design.matrix(table))
 
     def _problem(self, release: Collection[str] = ()) -> Problem:
-        reasons = self._estimates.no_error.items()
-        held = {
-            name: self._estimates[name]
-            for name, reason in reasons
-            if reason == FIXED and name not in release
-        }
+        held = {name: v for name, v in self._estimates.held().items() if name not in release}
         return Problem(self._design, self._outlets, self._kernel, self._neighbors, held)
 
-    def _table_of(self, problem: Problem, fits: list[Any]) -> pd.DataFrame:
-        frame = pd.DataFrame(map(problem.values, fits), columns=[*self._design.names, *NAMES])
-        return beside(
-            frame,
-            {
-                "loglik": [fit.loglik for fit in fits],
-                "converged": [fit.converged for fit in fits],
-                "at_bound": ["competition_range" in fit.at_bound for fit in fits],
-                "note": [
-                    "; ".join(f"{name} on its {end} bound" for name, end in fit.at_bound.items())
-                    for fit in fits
-                ],
-            },
-        )
+    def _corrected_intervals(self) -> Intervals | None:
+        return self._problem().intervals(self._estimates) if self.nobs <= MOST_CORRECTED else None
 
     @cached_property
-    def _evidence(self) -> verdict.Evidence:
+    def _evidence(self) -> verdicts.Evidence:
         estimates, without = self._estimates, self._loglik_without
         bounded = estimates.no_error.get("competition_range") == AT_BOUND
         upper = (
@@ -310,7 +296,7 @@ class MarketPotentialResult(Result):
             and estimates["competition_range"] > measure_lengths(self._outlets.points).spacing
         )
         gain = None if without is None else self.loglik - without
-        return verdict.Evidence(estimates, gain, upper, self._outlets.coordinates.unit)
+        return verdicts.Evidence(estimates, gain, upper, self._outlets.coordinates.unit)
 
     def _facts(self) -> dict[str, str]:
         return super()._facts() | {"Competition": self._evidence.status}
@@ -345,8 +331,3 @@ class MarketPotentialResult(Result):
             "competition": plots.competition_plot,
             "volume": plots.volume_curve,
         }
-
-
-def _check_flag(name: str, value: Any) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}.")

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from spcore.potential_competition import competition_share
-from spcore.potential_fit import KERNELS, PotentialLikelihood
-from spmarket.arguments import real_number, whole_number
-from spmarket.exceptions import InputError, check_choice
+from spcore.potential.competition import competition_share
+from spcore.potential.fit import KERNELS, Geometry, PotentialLikelihood
+from spmarket.arguments import missing_share, whole_number
+from spmarket.exceptions import check_choice
+from spmarket.potential.estimation import computing, read_parameters
 from spmarket.potential.model import MOST_EXACT
-from spmarket.potential.problem import computing, read_parameters
 from spmarket.simulation import random_generator, simulated_table
 
 _DEFAULTS = {
@@ -40,12 +40,11 @@ def market_potential(
     truth = _DEFAULTS | read_parameters(params, ["Intercept", "traffic"], "params")
     rng, n = random_generator(seed), whole_number("outlets", outlets, least=2)
     check_choice("kernel", kernel, KERNELS)
-    if not 0 <= real_number("missing", missing) < 1:
-        raise InputError(f"missing must be a share, from 0 to below 1, not {missing!r}.")
+    missing = missing_share(missing)
     xy, traffic = rng.uniform(0, np.sqrt(n), (n, 2)), rng.gamma(4.0, 0.25, n)
     neighbors = None if n <= MOST_EXACT else 40
     with computing():
-        likelihood = PotentialLikelihood(xy, np.zeros((n, 0)), kernel=kernel, neighbors=neighbors)
+        likelihood = PotentialLikelihood(Geometry(xy, n, kernel, neighbors), np.zeros((n, 0)))
         errors = likelihood.errors(rng.standard_normal((1, n)), truth)[0]
         share = competition_share(xy, truth["competition_range"], truth["competition_shape"])
     sales = share * (truth["Intercept"] + truth["traffic"] * traffic + errors)

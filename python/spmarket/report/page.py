@@ -43,7 +43,7 @@ def write_report(result: Result, path: Any) -> None:
             header=header,
             body=body,
             warnings=result.warnings,
-            notes=[*result.notes, *omitted],
+            notes=[*result._all_notes, *omitted],
             dropped=[
                 (reason, len(rows), _name_rows(rows.index))
                 for reason, rows in result.dropped.groupby("reason")

@@ -1,20 +1,18 @@
 """The markets and periods of a table, and the part that each term of the formula plays."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from spcore.arrays import Ints
-from spmarket.exceptions import InputError, counted, listing, suggestion
+from spmarket.exceptions import InputError, counted, listing
 from spmarket.intake.design import Design
-from spmarket.intake.formula import without_numpy_prefix
-from spmarket.intake.ids import check_unique, encode_ids
-from spmarket.intake.periods import Calendar, encode_periods
+from spmarket.intake.keys import take_keys
+from spmarket.intake.periods import Calendar
 from spmarket.intake.sample import Sample, take_sample
-from spmarket.intake.table import get_column
+from spmarket.intake.terms import find_terms, read_names
 from spmarket.remarks import Remarks
 from spmarket.space.places import Places, take_places
 from spmarket.storable import storable
@@ -63,11 +61,11 @@ class Roles:
 
     @classmethod
     def read(cls, controls: Any, random_slopes: Any) -> "Roles":
-        return cls(_names(controls, "controls"), _names(random_slopes, "random_slopes"))
+        return cls(read_names(controls, "controls"), read_names(random_slopes, "random_slopes"))
 
     def columns(self, design: Design) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The design's marketing variables, and those with random slopes."""
-        exogenous = _find_columns(design, self.controls, "controls")
+        exogenous = find_terms(design, self.controls, "controls")
         marketing = tuple(name for name in design.names if name not in (*exogenous, "Intercept"))
         if not marketing:
             raise InputError(
@@ -80,7 +78,7 @@ class Roles:
                 f"its own, and {_MOST_MARKETING} is the most: {listing(marketing)}. List the "
                 "exogenous terms, such as seasons, in controls=."
             )
-        return marketing, _find_columns(design, self.random_slopes, "random_slopes")
+        return marketing, find_terms(design, self.random_slopes, "random_slopes")
 
 
 def take_panel(
@@ -94,13 +92,9 @@ def take_panel(
     **space: Any,
 ) -> tuple[Sample, Panel, Ints]:
     """The usable rows, their panel, and the period of each dropped row on its calendar."""
-    ids = encode_ids(get_column(table, market, "market"))
-    if market == time:
-        raise InputError(f"market and time both name {market!r}; they need a column each.")
-    periods, calendar = encode_periods(get_column(table, time, "time"))
-    check_unique({market: ids, time: periods})
-    unusable = {f"missing {market}": ids.codes < 0, f"missing {time}": periods.codes < 0}
-    sample = take_cells(formula, table, remarks, unusable)
+    keys = take_keys(table, {"market": market, "time": time})
+    ids, periods, calendar = keys.ids["market"], keys.ids["time"], keys.calendar
+    sample = take_cells(formula, table, remarks, keys.unusable)
     places, place = take_places(table, ids, "market", remarks, **space)
     columns = roles.columns(sample.design)
     whole = Panel(places, calendar, market, time, place, periods.codes, *columns, structure)
@@ -130,41 +124,3 @@ def describe_cells(panel: Panel) -> str:
 def term_label(name: str) -> str:
     """A column of the design as the formula spells it."""
     return name[5:-1] if name.startswith("beta[") and _RESERVED.fullmatch(name[5:-1]) else name
-
-
-def _names(given: Any, argument: str) -> tuple[str, ...]:
-    given = [given] if isinstance(given, str) else () if given is None else given
-    names = tuple(given) if isinstance(given, Iterable) else (given,)
-    if not all(isinstance(name, str) for name in names):
-        raise InputError(f"{argument} must list terms of the formula, not {given!r}.")
-    return names
-
-
-def _spelling(text: Any) -> str:
-    return re.sub(r"[\s`]", "", without_numpy_prefix(str(text)))
-
-
-def _find_columns(design: Design, wanted: tuple[str, ...], argument: str) -> tuple[str, ...]:
-    """The design's columns for each name: a term, one of its columns, or else a column of the
-    table, which stands for the terms that use no other."""
-    if not wanted:
-        return ()
-    keys, used, found = {_spelling(name) for name in wanted}, set(), []
-    terms = {term: columns for term, columns in design.spec.term_indices.items() if term.degree}
-    loose = keys - {_spelling(term) for term in terms}
-    for term, columns in terms.items():
-        sources = {_spelling(name) for name in design.spec.term_variables[term]}
-        sources &= {_spelling(name) for name in design.frame.columns}
-        for column in (design.names[j] for j in columns):
-            hits = keys & {_spelling(text) for text in (term, column, term_label(column))}
-            hits |= sources if sources <= loose else set()
-            if hits:
-                used |= hits
-                found.append(column)
-    for name in wanted:
-        if _spelling(name) not in used:
-            raise InputError(
-                f"{argument} names {name!r}, which is not a term on the right of the formula. "
-                + suggestion(name, map(str, terms))
-            )
-    return tuple(found)

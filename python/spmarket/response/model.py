@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.linalg import LinAlgError
 
 from spcore.arrays import Ints
-from spcore.response_field import MarketField
-from spcore.response_fit import fit_response
+from spcore.response.field import MarketField
+from spcore.response.fit import fit_response
 from spmarket.arguments import whole_number
 from spmarket.exceptions import InputError, check_choice
 from spmarket.intake.sample import Sample

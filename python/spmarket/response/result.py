@@ -11,17 +11,20 @@ from scipy.special import chdtrc
 
 from spcore.arrays import Floats
 from spcore.factor import factorize
-from spcore.response_field import MarketField
-from spcore.response_predict import Posterior
+from spcore.response.field import MarketField
+from spcore.response.likelihood import Evaluation
+from spcore.response.prediction import Posterior
 from spmarket.exceptions import InputError
 from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table
+from spmarket.parameters import Parameter
 from spmarket.response.benchmarks import ols_slopes
 from spmarket.response.dependence import weights_among
 from spmarket.response.intake import Panel, describe_cells, term_label
 from spmarket.response.prediction import predict_cells
 from spmarket.response.system import System, own
 from spmarket.results.finding import describe_effects
+from spmarket.results.intervals import MOST_CORRECTED, CorrectedIntervals, Intervals
 from spmarket.results.prediction import prediction_frame
 from spmarket.results.result import Result
 from spmarket.space.moran import Moran, moran_test
@@ -29,6 +32,8 @@ from spmarket.storable import storable
 
 # The plot of rolling windows needs this many periods.
 _ROLLING_PERIODS = 8
+# An interval for lambda stops where the search does.
+_NEAR_BOUND = 1 - 1e-5
 
 
 @storable("response.result")
@@ -54,13 +59,6 @@ class MarketResponseResult(Result):
         for term, effect in zip(panel.random_slopes, self._posterior.effects().T[1:], strict=False):
             table[term] += effect
         return table
-
-    @property
-    def residuals(self) -> pd.Series:
-        """y - X beta, on the data's index. They still hold the market's own intercept."""
-        design = self._design
-        values = design.y - design.x @ self._coefficients[0]
-        return pd.Series(values, design.frame.index, name="residual")
 
     def moran(self, *, filtered: bool = True) -> Moran:
         """Moran's I of the markets' mean residuals: by default less what their neighbours'
@@ -150,6 +148,19 @@ class MarketResponseResult(Result):
         a, rho, common = point[blocks.a], point[blocks.rho], np.append(0.0, point[blocks.loading])
         shocks = np.outer(common, common) + np.diag(point[blocks.sigma] ** 2)
         return spread * np.outer(a, a), shocks / (1 - np.outer(rho, rho))
+
+    def _corrected_intervals(self) -> Intervals | None:
+        if self.nobs > MOST_CORRECTED:
+            return None
+        system, estimates = self._system, self._estimates
+        likelihood = system.cells.likelihood(self._field)
+        lam = next((p for p in estimates.parameters if p.name == "lambda"), Parameter("lambda"))
+        return CorrectedIntervals(
+            estimates,
+            system.slots[: system.cells.blocks.mean.stop],
+            lambda values: Evaluation(likelihood, system.point(values)).mean_information(),
+            Parameter("lambda", _NEAR_BOUND * lam.lower, _NEAR_BOUND * lam.upper),
+        )
 
     @property
     def _free_count(self) -> int:

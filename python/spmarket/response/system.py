@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from spcore.arrays import Floats
-from spcore.response_fit import as_point
-from spcore.response_likelihood import Cells
+from spcore.response.fit import as_point
+from spcore.response.likelihood import Cells
 from spmarket.exceptions import InputError
 from spmarket.parameters import Parameter, scale_parameter
 from spmarket.response.intake import Panel, term_label

@@ -6,12 +6,12 @@ import numpy as np
 
 from spcore.arrays import Bools
 from spcore.backends import describe_backend
-from spcore.response_field import MarketField
-from spcore.response_fit import ResponseFit
+from spcore.response.field import MarketField
+from spcore.response.fit import ResponseFit
 from spmarket.exceptions import BoundaryWarning, IdentificationWarning, listing
 from spmarket.remarks import Remarks
 from spmarket.response.system import System, own
-from spmarket.results.estimates import AT_BOUND, FIXED, UNIDENTIFIED
+from spmarket.results.estimates import AT_BOUND, FIXED, FLAT, UNIDENTIFIED
 
 SINGULAR = (
     "gives the shocks a covariance that is singular or out of range. At most one sigma[x] can be "
@@ -63,7 +63,7 @@ def remark_on_fit(
         return [system.slots[j] for j in np.flatnonzero(flags)]
 
     bound, idle, flat = names(fit.at_bound), names(fit.idle), names(fit.flat)
-    reasons = dict.fromkeys(bound, AT_BOUND) | dict.fromkeys(flat, "the likelihood is flat")
+    reasons = dict.fromkeys(bound, AT_BOUND) | dict.fromkeys(flat, FLAT)
     vanished = "sigma_market" in bound
     for name in idle:
         spatial = not name.startswith("loading[")

@@ -10,6 +10,7 @@ from spmarket.parameters import Parameter
 from spmarket.storable import storable
 
 FIXED, AT_BOUND, UNIDENTIFIED = "fixed", "on its bound", "not identified"
+FLAT = "the likelihood is flat"
 
 
 @storable("estimates")
@@ -38,7 +39,7 @@ class Estimates:
         cov, reasons = np.zeros((len(place), len(place))), dict(no_error)
         for names, block in blocks:
             if block is None:
-                reasons |= dict.fromkeys(names, "the likelihood is flat")
+                reasons |= dict.fromkeys(names, FLAT)
             else:
                 rows = [place[name] for name in names]
                 cov[np.ix_(rows, rows)] = block
@@ -54,6 +55,14 @@ class Estimates:
 
     def __getitem__(self, name: str) -> float:
         return float(self.values[self.names.index(name)])
+
+    def held(self, *, implied: bool = False) -> dict[str, float]:
+        """The values that the user fixed; with `implied`, also those that the fit had to."""
+        return {
+            name: self[name]
+            for name, reason in self.no_error.items()
+            if reason == FIXED or (implied and reason.startswith(FIXED))
+        }
 
     def take(self, names: Sequence[str]) -> tuple[Floats, Floats]:
         """The values and covariance of some parameters; one without an error counts as known."""

@@ -1,4 +1,4 @@
-"""Coefficients in plain words."""
+"""Estimates in plain words."""
 
 import re
 from collections.abc import Collection
@@ -18,6 +18,16 @@ def describe_effects(result: Result, skip: Collection[str] = (), most: int = 3) 
         return "No regressor has an effect that is clearly different from zero."
     response = result._design.response_name
     return " ".join(_effect(response, name, float(table["estimate"][name])) for name in clear)
+
+
+def describe_dependence(result: Result) -> str:
+    """What lambda says of the errors, as the predicate of a sentence."""
+    lam, (lower, upper) = result._estimates["lambda"], result.conf_int().loc["lambda"]
+    if "lambda" in result._estimates.held(implied=True):
+        return f"is fitted with the likeness of neighbours held at lambda = {lam:.2f}"
+    if lower <= 0 <= upper:
+        return f"shows no clear pattern among neighbours (lambda = {lam:.2f})"
+    return f"is {'alike' if lam > 0 else 'opposite'} among neighbours (lambda = {lam:.2f})"
 
 
 def _effect(response: str, term: str, slope: float) -> str:

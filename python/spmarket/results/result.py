@@ -2,21 +2,26 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from numpy.linalg import LinAlgError
 
 from spcore.arrays import Floats
+from spmarket.arguments import fraction
 from spmarket.exceptions import check_choice
 from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.design import Design
-from spmarket.results.estimates import FIXED, Estimates
-from spmarket.results.prediction import normal_quantile
+from spmarket.results.estimates import Estimates
+from spmarket.results.intervals import Intervals
 from spmarket.results.summary import Summary, summarize
+from spmarket.runtime import limit_threads
+from spmarket.space.moran import Moran
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,6 +69,13 @@ class Result:
         return self._dropped.copy()
 
     @property
+    def residuals(self) -> pd.Series:
+        """y - X beta, on the data's index. They still hold the spatial dependence."""
+        design = self._design
+        values = design.y - design.x @ self._coefficients[0]
+        return pd.Series(values, design.frame.index, name="residual")
+
+    @property
     def aic(self) -> float:
         return 2 * self._free_count - 2 * self.loglik
 
@@ -73,9 +85,7 @@ class Result:
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """`lower` and `upper` for each parameter, inside its range."""
-        estimates, half_widths = self._estimates, normal_quantile(level) * self.std_errors
-        rows = zip(estimates.parameters, estimates.values, half_widths, strict=True)
-        ends = [parameter.interval(value, half_width) for parameter, value, half_width in rows]
+        ends = self._intervals.ends(fraction("level", level))
         return pd.DataFrame(ends, self._labels, ["lower", "upper"])
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
@@ -83,18 +93,22 @@ class Result:
         that says why a standard error is missing."""
         frame = pd.concat([self.params, self.std_errors, self.conf_int(level)], axis=1)
         frame["z"] = frame["estimate"] / frame["std_error"]
-        frame["p_value"] = 2 * ndtr(-frame["z"].abs())
+        frame["p_value"] = self._intervals.p_values()
         frame["note"] = [self._estimates.no_error.get(name, "") for name in frame.index]
         return frame
 
     def summary(self) -> Summary:
         """The fit as text, or as HTML in a notebook."""
-        return summarize(self._title, self._facts(), self._table(), self.notes, self.warnings)
+        return summarize(self._title, self._facts(), self._table(), self._all_notes, self.warnings)
 
     def predict(
         self, new: Any = None, level: float = 0.95, original_scale: bool = False
     ) -> pd.DataFrame:
         """`mean`, `se`, `lower` and `upper` for new rows; without them, leave-one-out."""
+        raise NotImplementedError
+
+    def moran(self, *, filtered: bool = True) -> Moran:
+        """Moran's I of the residuals: by default, of what the fitted dependence leaves of them."""
         raise NotImplementedError
 
     def plot(self, kind: str | None = None) -> "Figure":
@@ -148,6 +162,22 @@ class Result:
         """Where the rows given to "predict", or the "sites", keep their locations."""
         raise NotImplementedError
 
+    def _corrected_intervals(self) -> Intervals | None:
+        """For a family whose Wald intervals are too short in small samples."""
+        return None
+
+    @cached_property
+    def _intervals(self) -> Intervals:
+        """Found on first use, since a batch has no need of them."""
+        with limit_threads(None, blas=1), suppress(LinAlgError):
+            if corrected := self._corrected_intervals():
+                return corrected
+        return Intervals(self._estimates)
+
+    @property
+    def _all_notes(self) -> tuple[str, ...]:
+        return self.notes + self._intervals.notes
+
     @property
     def _coefficients(self) -> tuple[Floats, Floats]:
         return self._estimates.take(self._design.names)
@@ -158,5 +188,4 @@ class Result:
 
     @property
     def _free_count(self) -> int:
-        reasons = list(self._estimates.no_error.values())
-        return len(self._estimates.values) - sum(reason.startswith(FIXED) for reason in reasons)
+        return len(self._estimates.values) - len(self._estimates.held(implied=True))

@@ -9,7 +9,7 @@ import pandas as pd
 from spcore.arrays import Floats, Ints
 from spmarket.exceptions import InputError, counted, listing
 from spmarket.intake.coordinates import Coordinates, has_geometry, locations_by_id
-from spmarket.intake.ids import Ids, encode_ids
+from spmarket.intake.ids import Ids, encode_ids, number_ids
 from spmarket.remarks import Remarks
 from spmarket.sharing import shared
 from spmarket.space.weights import Weights, as_weights, describe_weights, locate_in
@@ -85,6 +85,29 @@ def take_places(
     source = "Voronoi neighbours" if weights is None else "Weights"
     remarks.note(f"{source}: {describe_weights(matched)}.")
     return Places(matched, coordinates, xy, weights is None), np.append(place, -1)[ids.codes]
+
+
+def place_rows(places: Places, table: pd.DataFrame, ids: Ids, role: str) -> tuple[Ints, Weights]:
+    """Each new row's place, and weights that list the fitted places and then any others.
+
+    Those join the Voronoi neighbours together, as new cells. Given weights must list them already.
+    """
+    if not places.from_coordinates:
+        hint = "Refit with weights that list them; they need no data."
+        return locate_in(places.weights, ids.labels, hint)[ids.codes], places.weights
+    numbers = number_ids(ids.labels, places.ids)
+    if not (new := numbers >= len(places.ids)).any():
+        return numbers[ids.codes], places.weights
+    coordinates, rows = places.coordinates, new[ids.codes]
+    assert coordinates is not None and places.xy is not None
+    xy = np.full((np.count_nonzero(new), 2), np.nan)
+    if coordinates.is_in(table):
+        located = coordinates.read(table[rows])
+        xy = locations_by_id(Ids(ids.codes[rows], ids.labels), located, role)[new]
+    coordinates.require(xy, ids.labels[new], role)
+    xy = np.vstack([places.xy, xy])
+    weights = Weights.voronoi(xy, np.arange(len(xy)), geographic=coordinates.geographic)
+    return numbers[ids.codes], weights
 
 
 def _match(given: Weights, ids: pd.Index) -> tuple[Weights, Ints]:

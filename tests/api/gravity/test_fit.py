@@ -7,7 +7,7 @@ import pytest
 import spmarket as spm
 from dense import gravity as dense
 from dense import normal
-from spmarket.gravity import estimate
+from spmarket.gravity import estimation
 
 pytestmark = pytest.mark.filterwarnings("ignore::spmarket.BoundaryWarning")
 PAPER = {"neighbors": 34, "decay": 1}
@@ -50,7 +50,7 @@ def test_the_likelihood_matches_the_dense_one_with_ties(
     table = on_grid(spm.simulate.gravity(zones=30, stores=6))
     model = model_of(table, dependence=dependence)
     given = {"lambda": 0.85, "customer_weight": 0.6, "neighbors": neighbors, "decay": decay}
-    given |= estimate.IMPLIED[dependence]
+    given |= estimation.IMPLIED[dependence]
     result, (x, y) = model.fit(fixed=given), dense.arrays_of(table)
     d = dense.weights_of(table, given["customer_weight"], neighbors, decay)
     cov = result.params["sigma"] ** 2 * normal.autoregressive_cov(d, given["lambda"])
@@ -169,7 +169,7 @@ def test_the_bootstrap_tells_dependence_from_none(model_of):
 @pytest.mark.parametrize("logdet", ["exact", "series", "series, then exact"])
 def test_simulated_parameters_are_recovered(model_of, logdet, monkeypatch):
     if logdet == "series, then exact":
-        monkeypatch.setattr(estimate, "_EXACT_SEARCH", 0.0)
+        monkeypatch.setattr(estimation, "_EXACT_SEARCH", 0.0)
     params = {"lambda": 0.85, "customer_weight": 0.7, "neighbors": 6, "decay": 0.9}
     table = spm.simulate.gravity(zones=900, stores=60, params=params, seed=3)
     result = model_of(table).fit(logdet="auto" if "," in logdet else logdet)

@@ -50,7 +50,7 @@ def test_new_stores_zones_and_pairs_match_dense_kriging(model_of, market):
 def test_known_ids_need_no_other_columns_and_new_ones_do(market):
     table, result = market
     pd.testing.assert_frame_equal(result.predict(table[["store", "zone"]]), result.predict())
-    with pytest.raises(spm.InputError, match="new store 99 needs coordinates"):
+    with pytest.raises(spm.InputError, match="does not know store 99.*'store_x', 'store_y'"):
         result.predict(pd.DataFrame({"store": [99], "zone": [1]}))
     with pytest.raises(spm.InputError, match="More than one location"):
         result.predict(table.assign(zone_x=0.0))

@@ -151,7 +151,7 @@ def test_period_dummies_and_their_new_levels():
         result.predict(table.assign(period=5))
     with pytest.raises(spm.InputError, match="collinear"):
         spm.SpatialPanel("log(sales) ~ C(period) + I(2 * period)", table, **arguments)
-    with pytest.raises(spm.InputError, match="'unit' is missing"):
+    with pytest.raises(spm.InputError, match="unit is missing"):
         result.predict(table.assign(unit=np.nan))
 
 

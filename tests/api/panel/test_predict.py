@@ -7,7 +7,7 @@ import pytest
 import spmarket as spm
 from dense import normal
 from dense.panel_cases import MODELS, make_case
-from spcore.panel_kriging import PanelKriging
+from spcore.panel.prediction import PanelKriging
 
 pytestmark = pytest.mark.filterwarnings("ignore::spmarket.DroppedRowsWarning")
 
@@ -71,7 +71,7 @@ def test_new_places_join_the_map(kind):
     new = case.table[case.place].isin([3, 7]).to_numpy()
     result = case.model(case.table[~new], coords=("x", "y")).fit()
     assert_kriged(case, result, np.flatnonzero(~new), np.flatnonzero(new))
-    with pytest.raises(spm.InputError, match="Coordinates are missing"):
+    with pytest.raises(spm.InputError, match="fit does not know"):
         result.predict(case.table[new].assign(x=np.nan))
     with pytest.raises(spm.InputError, match="lack 1 id of the data: 999.*Refit"):
         case.model().fit().predict(case.table[:1].assign(**{case.place: 999}))

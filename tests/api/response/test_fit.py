@@ -6,7 +6,7 @@ from scipy import optimize
 import spmarket as spm
 from dense import normal
 from dense import response as dense
-from spcore import response_newton
+from spcore.response import newton
 
 TERMS = ["log(price)", "log(feature)", "log(display)", "log(coupon)"]
 
@@ -277,7 +277,7 @@ def test_a_flat_likelihood_is_reported(build):
 
 
 def test_no_convergence_gives_a_result_and_a_warning(build, monkeypatch):
-    monkeypatch.setattr(response_newton, "MOST_STEPS", 1)
+    monkeypatch.setattr(newton, "MOST_STEPS", 1)
     with pytest.warns(spm.ConvergenceWarning):
         result = build(spm.simulate.response(periods=4)).fit()
     assert not result.converged

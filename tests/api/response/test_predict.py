@@ -95,7 +95,7 @@ def test_rows_that_cannot_be_placed_are_refused(build):
     table = simulated()
     result, new = build(table).fit(), table[:2]
     for rows, message in [
-        (new.assign(market=99).drop(columns="east"), "does not know market 99"),
+        (new.assign(market=99).drop(columns=["east", "north"]), "does not know market 99"),
         (new.assign(market=[1, None]), "market is missing"),
         (new.drop(columns="week"), "no column 'week'"),
         (new.assign(week="2024-01-07"), "periods like"),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import spmarket as spm
-from spcore import response_newton, response_search
+from spcore.response import newton, search
 
 TERM = "log(relative_price)"
 
@@ -32,8 +32,8 @@ def test_avocado_matches_the_reference(avocado):
 
 def test_the_avocado_reference_is_the_mean_of_the_peaks_led_by_the_response(avocado, monkeypatch):
     highest = [avocado._window(first, 4).fit() for first in range(0, 208, 4)]
-    start = response_search.Starts.point
-    monkeypatch.setattr(response_search.Starts, "point", lambda s, _, still: start(s, 0, still))
+    start = search.Starts.point
+    monkeypatch.setattr(search.Starts, "point", lambda s, _, still: start(s, 0, still))
     nearest = [avocado._window(first, 4).fit() for first in range(0, 208, 4)]
     assert np.mean([fit.params[TERM] for fit in nearest]) == pytest.approx(-1.13, abs=5e-3)
     gains = np.array(
@@ -54,7 +54,7 @@ def test_every_window_converges_to_the_peak_of_an_unsparing_search(
     fits = [model._window(first, 4).fit() for first in range(count)]
     assert len(model._panel.calendar) == count + 3
     assert all(fit.converged and fit.std_errors.notna().all() for fit in fits)
-    monkeypatch.setattr(response_search, "_REACH_OF_STARTS", np.inf)
-    monkeypatch.setattr(response_newton, "_MARGIN", np.inf)
+    monkeypatch.setattr(search, "_REACH_OF_STARTS", np.inf)
+    monkeypatch.setattr(newton, "_MARGIN", np.inf)
     for first, fit in enumerate(fits):
         assert fit.loglik == pytest.approx(model._window(first, 4).fit().loglik, abs=1e-6)

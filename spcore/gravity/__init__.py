@@ -1,0 +1,1 @@
+"""The retail gravity model of Lee and Pace."""

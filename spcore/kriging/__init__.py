@@ -1,0 +1,1 @@
+"""The market kriging model of Bronnenberg and Sismeiro (2002)."""

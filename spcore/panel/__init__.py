@@ -1,0 +1,1 @@
+"""The spatial random-effects panels of Hunneman (2011)."""

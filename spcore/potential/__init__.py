@@ -1,0 +1,1 @@
+"""The market potential model of Finazzi (2013)."""

@@ -1,0 +1,1 @@
+"""The market response system of Bronnenberg and Mahajan (2001)."""
