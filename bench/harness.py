@@ -25,7 +25,7 @@ class Unavailable(Exception):
 class Contender:
     """`prepare` imports and makes the data, untimed, and returns the work to time.
 
-    Each runs in a process of its own; with `backends`, once on each sparse back end.
+    At full size each runs in a process of its own; with `backends`, once on each sparse back end.
     """
 
     name: str
@@ -37,12 +37,14 @@ class Contender:
 
 @dataclass(frozen=True)
 class Ratio:
-    """The time of `slow` over that of `fast`, and its target if it has one."""
+    """The time of `slow` over that of `fast`, and its target if it has one. With a `label` it
+    appears in the plot."""
 
     slow: str
     fast: str
     at_least: float | None = None
     at_most: float | None = None
+    label: str | None = None
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,14 @@ class Agreement:
 
 @dataclass(frozen=True)
 class Case:
+    """`one_thread` says which of the machine's rates a kernel's own is compared with."""
+
     title: str
     contenders: Sequence[Contender]
     ratios: Sequence[Ratio] = ()
     agreements: Sequence[Agreement] = ()
     memory_gb: Mapping[str, float] = field(default_factory=dict)
+    one_thread: bool = False
 
 
 def real_data(name: str) -> pd.DataFrame:

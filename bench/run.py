@@ -15,12 +15,15 @@ import time
 import warnings
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from harness import Agreement, Case, Contender, Ratio, Unavailable
 
 CASES = sorted(path.stem for path in (Path(__file__).parent / "cases").glob("*.py"))
 # Repeats stop once they have taken this long.
 PATIENCE = 10.0
+# A kernel's rate, and the contender of the case `machine` that it is compared with.
+RATES = {"gflops": "dgemm", "gbytes_per_s": "memory bandwidth"}
 
 Runs = dict[str, dict[str, dict[str, Any]]]  # contender -> back end ("" for any) -> measurement
 
@@ -54,10 +57,13 @@ def measure(contender: Contender, small: bool) -> dict[str, Any]:
     }
 
 
-def measure_apart(case: str, contender: str, backend: str, small: bool) -> dict[str, Any]:
-    command = [sys.executable, __file__, case, "--worker", contender, *["--small"] * small]
-    environment = os.environ | ({"SPMARKET_SPARSE": backend} if backend else {})
-    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
+def measure_on(backend: str, case: str, contender: Contender, small: bool) -> dict[str, Any]:
+    """In a fresh process, so that the peak memory is its own; a small run is only a check."""
+    with mock.patch.dict(os.environ, {"SPMARKET_SPARSE": backend} if backend else {}):
+        if small:
+            return measure(contender, small)
+        command = [sys.executable, __file__, case, "--worker", contender.name]
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -96,14 +102,34 @@ def label(name: str, backend: str) -> str:
     return f"{name} [{backend}]" if backend else name
 
 
-def run_case(name: str, options: argparse.Namespace) -> tuple[Runs, bool]:
+def report_rates(runs: Runs, machine: Runs, one_thread: bool) -> None:
+    """Each kernel's rate as a share of what the machine reaches on as many threads."""
+    for name, by_backend in runs.items():
+        for rate, reference in RATES.items():
+            reference += ", one thread" if one_thread else ""
+            own = next(iter(by_backend.values()))["answer"].get(rate)
+            if own and reference in machine:
+                print(
+                    f"  {name}: {own / machine[reference]['']['answer'][rate]:.0%} of {reference}"
+                )
+
+
+def report_backends(runs: Runs, judge: bool) -> None:
+    for name, by_backend in runs.items():
+        if {"cholmod", "superlu"} <= set(by_backend):
+            value = by_backend["superlu"]["seconds"] / by_backend["cholmod"]["seconds"]
+            verdict = f" (target at most 5: {'met' if value <= 5 else 'MISSED'})" if judge else ""
+            print(f"  {name}: superlu / cholmod = {value:.2f}{verdict}")
+
+
+def run_case(name: str, options: argparse.Namespace, machine: Runs) -> tuple[Runs, bool]:
     case, runs = load_case(name, options.small), Runs()
     print(f"\n{name}: {case.title}", flush=True)
     for contender in case.contenders:
         if (contender.peer and options.no_peers) or contender.name in options.skip:
             continue
         for backend in options.backends if contender.backends else [""]:
-            run = measure_apart(name, contender.name, backend, options.small)
+            run = measure_on(backend, name, contender, options.small)
             heading = f"  {label(contender.name, backend):<42}"
             if "missing" in run:
                 print(f"{heading} missing: {run['missing']}")
@@ -115,6 +141,8 @@ def run_case(name: str, options: argparse.Namespace) -> tuple[Runs, bool]:
             print(f"{heading}{run['seconds']:10.4f} s {run['gb']:6.2f} GB  {answer}", flush=True)
     for ratio in case.ratios:
         report_ratio(runs, ratio, judge=not options.small)
+    report_backends(runs, judge=not options.small)
+    report_rates(runs, machine, case.one_thread)
     verdicts = [report_agreement(runs, check) for check in case.agreements]
     return runs, all(verdicts)
 
@@ -143,11 +171,15 @@ def main() -> int:
     names = [name for name in CASES if name.startswith(tuple(options.cases) or "")]
     if not names:
         parser.error(f"no such case; there are {', '.join(CASES)}")
-    results, agreed = {}, True
+    if any(name.startswith("kernel") for name in names):
+        names = ["machine", *(name for name in names if name != "machine")]
+    results: dict[str, Runs] = {}
+    agreed = True
     for name in names:
-        results[name], fine = run_case(name, options)
+        results[name], fine = run_case(name, options, results.get("machine", {}))
         agreed &= fine
         if options.json:
+            options.json.parent.mkdir(parents=True, exist_ok=True)
             options.json.write_text(json.dumps(results, indent=1))
     return 0 if agreed else 1
 

@@ -1,6 +1,9 @@
 """Which library factors a sparse matrix."""
 
+import ctypes
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -24,6 +27,34 @@ def load_cholmod() -> tuple[Any, str]:
     except (ImportError, ValueError) as error:  # ValueError: built for another NumPy
         return None, f"scikit-sparse is installed but does not load: {error}"
     return cholmod, ""
+
+
+@cache
+def cholmod_openmp() -> Any:
+    """The OpenMP runtime that CHOLMOD is linked with, if it can be found."""
+    try:
+        library = ctypes.CDLL(load_cholmod()[0].__file__)
+    except (AttributeError, OSError):
+        return None
+    return library if hasattr(library, "omp_set_max_active_levels") else None
+
+
+@contextmanager
+def serial_cholmod() -> Iterator[None]:
+    """CHOLMOD asks OpenMP for four threads whatever the settings, for loops so short that this
+    doubles its time on two cores. Allowing no parallel level stops that. The thread count goes to
+    one as well, or an OpenMP build of BLAS would wait for threads that never come."""
+    if (openmp := cholmod_openmp()) is None:
+        yield
+        return
+    levels, threads = openmp.omp_get_max_active_levels(), openmp.omp_get_max_threads()
+    openmp.omp_set_max_active_levels(0)
+    openmp.omp_set_num_threads(1)
+    try:
+        yield
+    finally:
+        openmp.omp_set_max_active_levels(levels)
+        openmp.omp_set_num_threads(threads)
 
 
 def choose_backend(size: int, symmetric: bool, backend: str | None = None) -> str:

@@ -19,7 +19,7 @@ from scipy.sparse.linalg import splu
 
 from spcore import _sparse
 from spcore.arrays import Floats, Ints, as_floats, as_square_csr, entry_rows, with_values
-from spcore.backends import choose_backend, load_cholmod
+from spcore.backends import choose_backend, load_cholmod, serial_cholmod
 
 _NOT_DEFINITE = "the matrix is not positive definite"
 _NOT_POSITIVE = "the matrix is singular, or its determinant is negative"
@@ -183,7 +183,8 @@ class _CholmodFactor(Factor):
         if owner._analysis is None:
             owner._analysis = cholmod.analyze(matrix, use_long=True)
         try:
-            self._cholesky = owner._analysis.cholesky(matrix)
+            with serial_cholmod():
+                self._cholesky = owner._analysis.cholesky(matrix)
         except cholmod.CholmodNotPositiveDefiniteError:
             raise LinAlgError(_NOT_DEFINITE) from None
         pivots = self._cholesky.D()

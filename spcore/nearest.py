@@ -46,7 +46,7 @@ def rank_neighbors(points: Floats, counts: Ints, ranks: int) -> RankTable:
         raise ValueError("ranks must be at least 1, and below the number of rows")
     tree = KDTree(points, balanced_tree=False)
     rounding = _ROUNDING * np.abs(points).max()
-    pending, found = np.arange(len(points)), []
+    pending, found = tree.indices, []  # in the tree's order, queries find their nodes in the cache
     size = int(min(ranks, 1.5 * ranks / counts.mean())) + 3
     while len(pending):
         size = min(size, len(points))

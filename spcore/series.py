@@ -105,7 +105,9 @@ def sample_series(
     x, blocks, norms = probes.copy(), [], {0: float(rows)}
     terms, tail_size = 0, float(rows)
     while terms < MOST_TERMS:
-        step = min(max(6, terms // 2), MOST_TERMS - terms)
+        # A known length takes two steps: the norm halfway is the one that bounds the tail.
+        planned = least_terms - terms if terms else least_terms // 2
+        step = min(planned if planned > 0 else max(6, terms // 2), MOST_TERMS - terms)
         blocks.append(_series.power_moments(*operator[:5], probes, x, step, thread_count(threads)))
         terms += step
         tail_size = min(norm for power, norm in norms.items() if 2 * power <= terms)

@@ -43,6 +43,13 @@ def case(small: bool) -> Case:
             Contender("spmarket", ours, backends=True, repeats=9),
             Contender("spatialreg Matrix", peer, peer=True, repeats=1),
         ],
-        [Ratio("spatialreg Matrix", "spmarket", at_least=8)],
+        [
+            Ratio(
+                "spatialreg Matrix",
+                "spmarket",
+                at_least=8,
+                label="SpatialError, Lucas County: spatialreg",
+            )
+        ],
         [Agreement("spmarket", "spatialreg Matrix", key, 1e-5) for key in ("loglik", "lambda")],
     )

@@ -49,10 +49,17 @@ def case(small: bool) -> Case:
             Contender("spreg LU", lambda: spreg_lu(arrays()), peer=True, repeats=1),
         ],
         [
-            Ratio("spatialreg LU", "exact fit", at_least=100),
-            Ratio("spatialreg MC", "exact fit", at_least=3),
-            Ratio("spreg LU", "exact fit", at_least=100),
-            Ratio("spatialreg LU", "full search", at_least=5),
+            Ratio(
+                "spatialreg LU", "exact fit", at_least=100, label="Gravity, exact: spatialreg LU"
+            ),
+            Ratio("spatialreg MC", "exact fit", at_least=3, label="Gravity, exact: spatialreg MC"),
+            Ratio("spreg LU", "exact fit", at_least=100, label="Gravity, exact: spreg LU"),
+            Ratio(
+                "spatialreg LU",
+                "full search",
+                at_least=5,
+                label="Gravity, full search: one spatialreg LU fit",
+            ),
         ],
         [
             Agreement("exact fit", "spatialreg LU", "loglik", 1e-5),

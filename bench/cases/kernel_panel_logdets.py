@@ -55,4 +55,5 @@ def case(small: bool) -> Case:
         ],
         [Ratio("SuperLU", "spcore")],
         [Agreement("spcore", "SuperLU", "sum", 1e-6)],
+        one_thread=True,
     )

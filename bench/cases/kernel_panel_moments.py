@@ -55,4 +55,5 @@ def case(small: bool) -> Case:
         ],
         [Ratio("NumPy", "spcore")],
         [Agreement("spcore", "NumPy", "norm", 1e-5)],
+        one_thread=True,
     )

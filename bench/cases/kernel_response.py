@@ -92,4 +92,5 @@ def case(small: bool) -> Case:
             Agreement("spcore", "NumPy", "loglik", 1e-8),
             Agreement(mine, theirs, "gradient_norm", 0.1),
         ],
+        one_thread=True,
     )

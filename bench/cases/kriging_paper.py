@@ -77,8 +77,18 @@ def case(small: bool) -> Case:
         "MarketKriging at the paper's size: seconds for 1,000 effective draws",
         [contender(*side, which) for side in sides.items() for which in ("worst", "median")],
         [
-            Ratio("NumPyro NUTS, worst", "spmarket, worst", at_least=300),
-            Ratio("NumPyro NUTS, median", "spmarket, median", at_least=50),
+            Ratio(
+                "NumPyro NUTS, worst",
+                "spmarket, worst",
+                at_least=300,
+                label="MarketKriging, worst parameter: NUTS",
+            ),
+            Ratio(
+                "NumPyro NUTS, median",
+                "spmarket, median",
+                at_least=50,
+                label="MarketKriging, median parameter: NUTS",
+            ),
         ],
         [Agreement("spmarket, worst", "NumPyro NUTS, worst", "largest_z", 4)],
     )

@@ -71,7 +71,7 @@ def case(small: bool) -> Case:
             Contender("spmarket, 10% missing", partial(ours, units, 0.1), backends=True, repeats=3),
             Contender("spreg", partial(peer, units), peer=True, repeats=1),
         ],
-        [Ratio("spreg", "spmarket", at_least=200)],
+        [Ratio("spreg", "spmarket", at_least=200, label="SpatialPanel: spreg")],
         [
             Agreement("spmarket", "spreg", "loglik", 1e-6, or_higher=True),
             Agreement("spmarket", "spreg", "lambda", 0.02),

@@ -56,6 +56,10 @@ def case(small: bool) -> Case:
             Contender(mine, partial(ours, stores, zones, True)),
             Contender(theirs, partial(peer, stores, zones, True), peer=True, repeats=3),
         ],
-        [Ratio(theirs, everything, at_least=1), Ratio(theirs, mine)],
+        [
+            Ratio(theirs, everything, at_least=1, label="StorePanel: NumPy on a tenth of the data"),
+            Ratio(theirs, mine),
+            Ratio(everything, mine),
+        ],
         [Agreement(mine, theirs, "loglik", 1e-4), Agreement(mine, theirs, "lambda", 1e-4)],
     )

@@ -48,6 +48,6 @@ def case(small: bool) -> Case:
     return Case(
         f"{runs:,} bootstrap refits of MarketPotential, 75 outlets",
         [Contender("spmarket", ours, repeats=3), Contender(peer, paper, peer=True, repeats=1)],
-        [Ratio(peer, "spmarket", at_least=50)],
+        [Ratio(peer, "spmarket", at_least=50, label="MarketPotential, bootstrap: EM in NumPy")],
         [Agreement("spmarket", peer, "loglik", 1e-6, or_higher=True)],
     )

@@ -31,11 +31,16 @@ def case(small: bool) -> Case:
         f"MarketPotential, {n:,} outlets, exact",
         [
             Contender("range fixed", lambda: ours(n, fixed=FIXED)),
+            Contender("a tenth", lambda: ours(n // 10, fixed=FIXED)),
             Contender("range fixed, EM", lambda: ours(n, fixed=FIXED, method="em"), repeats=1),
             Contender("range free", lambda: ours(n), repeats=3),
             Contender("GPBoost", lambda: peer(n), peer=True, repeats=1),
         ],
-        [Ratio("GPBoost", "range fixed", at_least=5), Ratio("range fixed, EM", "range fixed")],
+        [
+            Ratio("GPBoost", "range fixed", at_least=5, label="MarketPotential, exact: GPBoost"),
+            Ratio("range fixed, EM", "range fixed"),
+            Ratio("range fixed", "a tenth"),
+        ],
         [
             Agreement("range fixed", "GPBoost", "loglik", 1e-6, or_higher=True),
             Agreement("range fixed", "GPBoost", "traffic", 0.01),

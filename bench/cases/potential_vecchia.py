@@ -12,11 +12,13 @@ def case(small: bool) -> Case:
         f"MarketPotential, {n:,} outlets, Vecchia with 20 neighbours",
         [
             Contender("range fixed", lambda: ours(n, fixed=FIXED, **VECCHIA), repeats=3),
+            Contender("a tenth", lambda: ours(n // 10, fixed=FIXED, **VECCHIA)),
             Contender("range free", lambda: ours(n, **VECCHIA), repeats=3),
             Contender("GPBoost", lambda: peer(n, 20), peer=True, repeats=1),
         ],
         [
-            Ratio("GPBoost", "range fixed", at_least=10),
+            Ratio("GPBoost", "range fixed", at_least=10, label="MarketPotential, Vecchia: GPBoost"),
+            Ratio("range fixed", "a tenth"),
             Ratio("range free", "range fixed", at_most=3),
         ],
         # GPBoost orders the points at random, so its approximation is a slightly different one.

@@ -62,7 +62,7 @@ def case(small: bool) -> Case:
     return Case(
         f"MarketResponse, {windows} windows of 64 markets x 4 weeks x 3 variables",
         [Contender("spmarket", ours), Contender(name, peer, peer=True, repeats=1)],
-        [Ratio(name, "spmarket", at_least=50)],
+        [Ratio(name, "spmarket", at_least=50, label="MarketResponse, windows: NumPy and BFGS")],
         [
             Agreement("spmarket", name, "loglik", 1e-6, or_higher=True),
             Agreement("spmarket", name, "elasticity", 1e-3),

@@ -202,12 +202,16 @@ class SeriesSurface(LogdetSurface):
         self._series: list[Series] = []
 
     def anywhere(self, lam: Floats, w: Floats) -> Floats:
-        """Away from the last estimate the correction is held: there the series is too short, and
-        interpolating among close curves magnifies their rounding."""
+        """The correction is a parabola in w through the curves nearest to the last estimate: more
+        would magnify their rounding. It is held in lambda where the series is too short."""
         last_lam, last_w = self._last
-        gaps = (1 + self._MARGIN - last_w) * np.exp(3 * self.nodes.spacing * np.array([1, -1]))
-        near = np.minimum(lam, (1 + last_lam) / 2), np.clip(w, *(1 + self._MARGIN - gaps))
-        return self(*near) - self._guess(*near) + self._guess(lam, w)
+        weights = 1 + self._MARGIN - np.exp(-np.array(self.nodes.points))
+        nearest, total = np.argsort(np.abs(weights - last_w))[:3], self._guess(lam, w)
+        for i in nearest:
+            others = weights[nearest[nearest != i]]
+            share = np.prod((w[..., None] - others) / (weights[i] - others), axis=-1)
+            total = total + share * self._corrections[i](np.minimum(lam, (1 + last_lam) / 2))
+        return total
 
     def improve(self, lam: float, w: float) -> bool:
         self._last = lam, w

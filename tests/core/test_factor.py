@@ -1,4 +1,5 @@
 import pickle
+import subprocess
 import sys
 import types
 
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from spcore import backends, exact_logdet
 from spcore.autoregression import SpatialFilter
-from spcore.factor import Factorizer, factorize
+from spcore.factor import Analyses, Factorizer, factorize, shared_analyses
 from spcore.gls import Regression, combine_gram, lag_gram
 
 
@@ -123,3 +124,34 @@ def test_gls_from_cross_products_survives_bad_scaling():
     solution = regression.solve(gram)
     assert solution.sse == pytest.approx(sse[0], rel=1e-9) == regression.sse(gram)
     assert solution.coefficients[2] * 1e6 == pytest.approx(beta[2], rel=1e-8)
+
+
+def test_cholmod_starts_no_threads_of_its_own_and_leaves_openmp_as_it_was():
+    if backends.cholmod_openmp() is None:
+        pytest.skip("there is no CHOLMOD with OpenMP")
+    code = """
+import numpy as np, psutil
+from spcore import backends, factor
+openmp, process = backends.cholmod_openmp(), psutil.Process()
+def state():
+    return process.num_threads(), openmp.omp_get_max_active_levels(), openmp.omp_get_max_threads()
+before = state()
+factor.factorize(np.eye(400) + 1, symmetric=True, backend="cholmod")
+assert state() == before, (state(), before)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("backend", ["cholmod", "superlu"], indirect=True)
+def test_factorizers_share_the_analysis_of_a_pattern_and_round_alike(backend):
+    ring = sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-7, 0, 7], shape=(50, 50), format="csr")
+    token = shared_analyses.set(Analyses())
+    try:
+        factorizers = [Factorizer(m, symmetric=True) for m in (ring, ring.copy(), ring @ ring)]
+        logdets = [each.factor(each.pattern.data).logdet for each in factorizers]
+    finally:
+        shared_analyses.reset(token)
+    first, same, other = (each._analysis for each in factorizers)
+    assert first is same is not other
+    assert logdets[0] == logdets[1] == pytest.approx(np.linalg.slogdet(ring.toarray())[1])
+    assert logdets[2] == pytest.approx(2 * logdets[0])

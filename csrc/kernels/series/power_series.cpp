@@ -22,12 +22,15 @@ struct Piece {
     double moments[kProbes];
 };
 
-void add_up(const Dependence& d, const float* x, Lanes* by_zone, Piece& piece) {
+SPM_VECTORIZED void add_up(const Dependence& d, const float* x, Lanes* by_zone,
+                           Piece& piece) noexcept {
     for (Index z = piece.first_zone; z < piece.last_zone; ++z) {
         for (Index row = d.zone_start[z]; row < d.zone_start[z + 1]; ++row) {
+            Lanes& by_store = piece.by_store[d.store[row]];
+#pragma omp simd
             for (Index p = 0; p < kProbes; ++p) {
                 by_zone[z].at[p] += x[row * kProbes + p];
-                piece.by_store[d.store[row]].at[p] += x[row * kProbes + p];
+                by_store.at[p] += x[row * kProbes + p];
             }
         }
     }

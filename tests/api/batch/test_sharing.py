@@ -3,13 +3,16 @@
 import gc
 from concurrent.futures import Executor, Future
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import spmarket as spm
-from spcore import autoregression
+from spcore import _potential, autoregression, factor
+from spcore.gravity import dependence
 from spmarket import sharing
 from spmarket.batch import plan
+from spmarket.registry import FAMILIES
 from spmarket.response import model as response
 from spmarket.space import weights
 
@@ -36,6 +39,37 @@ def test_one_set_of_weights_serves_all_fits(products, monkeypatch, model, argume
     table = spm.fit_many(model, formula, products, coords=coords, threads=1, **arguments)
     assert (table["parameter"] == "lambda").sum() >= 12
     assert (len(triangulations), len(filters)) == (1, 1)
+
+
+@pytest.mark.filterwarnings("ignore::spmarket.SpmarketWarning")
+@pytest.mark.parametrize("backend", ["superlu"], indirect=True)
+@pytest.mark.parametrize(
+    ("family", "size", "options", "owner", "name"),
+    [
+        ("gravity", {"zones": 40}, {"fixed": {"neighbors": 4}}, dependence, "rank_neighbors"),
+        ("gravity", {"zones": 40}, {"fixed": {"neighbors": 4}}, factor.Analyses, "keep"),
+        ("panel", {"units": 30, "missing": 0.1}, {}, factor.Analyses, "keep"),
+        ("potential", {"outlets": 30}, {"neighbors": 5}, _potential, "Outlets"),
+    ],
+)
+def test_more_groups_in_the_same_places_need_no_more_set_up(
+    family, size, options, owner, name, backend, monkeypatch, same
+):
+    table = FAMILIES[family].simulate(**size)
+    formula, arguments = table.attrs["formula"], table.attrs["arguments"]
+    noise = np.random.default_rng(0).lognormal(0, 0.05, (3, len(table)))
+    data = pd.concat(table.assign(group=g, sales=table["sales"] * e) for g, e in enumerate(noise))
+    calls = count_calls(monkeypatch, owner, name)
+
+    def fit(rows):
+        calls.clear()
+        model, settings = FAMILIES[family].model, {"fit_options": options, "threads": 1}
+        return spm.fit_many(model, formula, rows, by="group", **settings, **arguments), len(calls)
+
+    (three, for_three), (last, for_one) = fit(data), fit(data[data["group"] == 2])
+    assert for_three == for_one > 0
+    assert three["error"].isna().all()
+    same(three[three["group"] == 2].reset_index(drop=True), last)
 
 
 def test_the_windows_of_a_task_share_one_intake(batch, monkeypatch):

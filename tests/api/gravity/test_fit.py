@@ -7,6 +7,7 @@ import pytest
 import spmarket as spm
 from dense import gravity as dense
 from dense import normal
+from spcore.gravity import logdet
 from spmarket.gravity import estimation
 
 pytestmark = pytest.mark.filterwarnings("ignore::spmarket.BoundaryWarning")
@@ -166,17 +167,27 @@ def test_the_bootstrap_tells_dependence_from_none(model_of):
     assert p_value(0.0) > 0.2
 
 
-@pytest.mark.parametrize("logdet", ["exact", "series", "series, then exact"])
-def test_simulated_parameters_are_recovered(model_of, logdet, monkeypatch):
-    if logdet == "series, then exact":
+@pytest.mark.parametrize("method", ["exact", "series", "series, then exact"])
+def test_simulated_parameters_are_recovered(model_of, method, monkeypatch):
+    if method == "series, then exact":
         monkeypatch.setattr(estimation, "_EXACT_SEARCH", 0.0)
     params = {"lambda": 0.85, "customer_weight": 0.7, "neighbors": 6, "decay": 0.9}
     table = spm.simulate.gravity(zones=900, stores=60, params=params, seed=3)
-    result = model_of(table).fit(logdet="auto" if "," in logdet else logdet)
+    result = model_of(table).fit(logdet="auto" if "," in method else method)
     errors = (result.params - pd.Series(table.attrs["params"])).abs()
     assert errors["neighbors"] <= 1
     assert (errors < 3 * result.std_errors).drop("neighbors").all()
-    assert (result.loglik_error > 0) == (logdet == "series")
+    assert (result.loglik_error > 0) == (method == "series")
+
+
+def test_a_search_by_the_series_needs_few_runs_of_it(model_of, monkeypatch):
+    """A kink in the guessed determinants once made a false peak, and this took 2,740 runs."""
+    runs, sample = [], logdet.sample_series
+    monkeypatch.setattr(logdet, "sample_series", lambda *a, **k: runs.append(1) or sample(*a, **k))
+    params = {"lambda": 0.85, "customer_weight": 0.7, "neighbors": 6, "decay": 0.9}
+    model = model_of(spm.simulate.gravity(zones=900, stores=60, params=params, seed=3))
+    assert model.loglik(model.fit(logdet="series").params) == pytest.approx(-2892.277, abs=0.02)
+    assert len(runs) < 100
 
 
 def test_rsquared_and_moran_match_dense_algebra(interior):
