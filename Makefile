@@ -7,18 +7,22 @@ BUILD_INPUTS := setup.py pyproject.toml $(CXX_SOURCES) $(wildcard csrc/cython/*.
 CHOLMOD_HEADER := $(firstword $(wildcard $(addsuffix /cholmod.h, \
 	/usr/include/suitesparse /usr/include /usr/local/include/suitesparse /opt/homebrew/include/suitesparse)))
 
-.PHONY: demo test sanitize lint bench bench-small install clean
+PIP := $(BIN)/python -m pip install --quiet --no-compile
+# Modules are compiled on first use instead, so that must be allowed.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test sanitize lint bench bench-small calibrate check-install install clean
 .SECONDARY:
 
 demo: install
 	$(BIN)/spmarket demo --out demo-output
 
 test: install $(VENV)/.extra-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --dist loadfile $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --dist worksteal $(ARGS)
 
 # The core's tests on a copy built with AddressSanitizer and UBSan. Needs GCC on Linux.
 sanitize: install $(VENV)/.extra-test
-	$(BIN)/python -m pip install --quiet setuptools pybind11 Cython
+	$(PIP) "setuptools>=77" pybind11 Cython
 	SPMARKET_FLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all" \
 		$(BIN)/python setup.py --quiet build --build-base build/sanitize --build-lib build/sanitize/lib
 	PYTHONPATH=build/sanitize/lib ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
@@ -35,10 +39,18 @@ lint: install $(VENV)/.extra-lint
 		$$($(BIN)/python -m pybind11 --includes | sed 's/-I/-isystem /g')
 
 bench: install $(VENV)/.extra-bench
-	$(BIN)/python bench/run.py $(ARGS)
+	@bench/peers/install-r
+	$(BIN)/python bench/run.py --json build/benchmarks.json $(ARGS)
+	$(BIN)/python bench/plot.py build/benchmarks.json build/benchmarks.png
 
 bench-small: install
 	$(BIN)/python bench/run.py --small $(ARGS)
+
+calibrate: install
+	$(BIN)/python bench/studies/calibration.py $(ARGS)
+
+check-install:
+	PYTHON=$(PYTHON) .ci/check-install
 
 install: $(VENV)/.built $(if $(CHOLMOD_HEADER),$(VENV)/.cholmod)
 
@@ -48,13 +60,13 @@ $(BIN)/python:
 
 $(VENV)/.built: $(BUILD_INPUTS) | $(BIN)/python
 	@echo "Building spmarket; the first time takes a few minutes."
-	$(BIN)/python -m pip install --quiet --editable .
+	$(PIP) --editable .
 	@touch $@
 
 # An extra's requirements alone: asking pip for ".[extra]" would compile the package again.
 requirements = $(BIN)/python -c "import tomllib; \
 	print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$(1)'], sep='\n')" \
-	> $@.txt && $(BIN)/python -m pip install --quiet --requirement $@.txt
+	> $@.txt && $(PIP) --requirement $@.txt
 
 $(VENV)/.extra-%: pyproject.toml | $(VENV)/.built
 	@$(call requirements,$*)

@@ -1,6 +1,7 @@
 """A smooth, costly function modelled from a few exact values, refined where a search ends up."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,16 +34,20 @@ class Nodes:
     def __init__(self, lower: float, upper: float, spacing: float = 0.01) -> None:
         self.lower, self.upper, self.spacing = lower, upper, spacing
         self.points: list[float] = []
-        self._spline: BSpline | None = None
 
     def add(self, x: float) -> None:
         self.points.append(x)
-        if len(self.points) > 1:
-            order = np.argsort(self.points)
-            # Quintic: a cubic's curvature at close nodes would feel the distant ones.
-            xs, degree = np.array(self.points)[order], min(len(order) - 1, 5)
-            knots = np.concatenate([[xs[0]] * (degree + 1), xs[3:-3], [xs[-1]] * (degree + 1)])
-            self._spline = make_interp_spline(xs, np.eye(len(order))[order], degree, knots)
+        self.__dict__.pop("_spline", None)
+
+    @cached_property
+    def _spline(self) -> BSpline | None:
+        if len(self.points) < 2:
+            return None
+        order = np.argsort(self.points)
+        # Quintic: a cubic's curvature at close nodes would feel the distant ones.
+        xs, degree = np.array(self.points)[order], min(len(order) - 1, 5)
+        knots = np.concatenate([[xs[0]] * (degree + 1), xs[3:-3], [xs[-1]] * (degree + 1)])
+        return make_interp_spline(xs, np.eye(len(order))[order], degree, knots)
 
     def is_new(self, x: float) -> bool:
         return all(abs(x - point) >= 0.499 * self.spacing for point in self.points)

@@ -46,20 +46,22 @@ def summarize(outcomes: Outcomes) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)}")
+    parser.add_argument("--smallest", action="store_true", help="only each family's first design")
     parser.add_argument("--title", default="", help="only the designs with this in their title")
     parser.add_argument("--samples", type=int, help="this many of each design")
-    parser.add_argument("--first-seed", type=int, default=0)
     options = parser.parse_args()
     if unknown := set(options.families) - set(FAMILIES):
         parser.error(f"no such family: {', '.join(unknown)}")
     with ProcessPoolExecutor(thread_count()) as pool:
         for family in options.families or FAMILIES:
-            for design in importlib.import_module(f"designs.{family}").DESIGNS:
+            designs = importlib.import_module(f"designs.{family}").DESIGNS
+            for design in designs[:1] if options.smallest else designs:
                 if options.title not in design.title:
                     continue
                 samples = options.samples or design.samples
-                seeds = range(options.first_seed, options.first_seed + samples)
-                table = summarize(pd.concat(pool.map(partial(quietly, design.sample), seeds)))
+                table = summarize(
+                    pd.concat(pool.map(partial(quietly, design.sample), range(samples)))
+                )
                 print(f"\n{design.title}, {samples} samples")
                 print(table.to_string(float_format="{:.3g}".format, na_rep=""), flush=True)
 

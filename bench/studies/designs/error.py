@@ -23,5 +23,5 @@ def sample(units: int, seed: int) -> Outcomes:
 
 DESIGNS = [
     Design("SpatialError, 100 units", 1000, partial(sample, 100)),
-    Design("SpatialError, 3,000 units", 400, partial(sample, 3000)),
+    Design("SpatialError, 3,000 units", 300, partial(sample, 3000)),
 ]

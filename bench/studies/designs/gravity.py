@@ -30,10 +30,10 @@ def sample(fixed: dict[str, float], seed: int, **size: Any) -> Outcomes:
 
 
 DESIGNS = [
-    Design("Gravity, 8,000 rows, 14 stores, all searched", 120, partial(sample, {})),
+    Design("Gravity, 8,000 rows, 14 stores, all searched", 100, partial(sample, {})),
     Design(
         "Gravity, 12,000 rows, 100 stores, neighbors and decay known",
-        120,
+        100,
         partial(sample, KNOWN, zones=4500, stores=100),
     ),
 ]

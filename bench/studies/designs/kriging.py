@@ -42,6 +42,6 @@ def sample(markets: int, weeks: int, retailers: int, sweeps: int, seed: int) -> 
 
 
 DESIGNS = [
-    Design("MarketKriging, 64 markets x 104 weeks", 100, partial(sample, 64, 104, 185, 200)),
-    Design("MarketKriging, 300 markets x 26 weeks", 40, partial(sample, 300, 26, 60, 120)),
+    Design("MarketKriging, 64 markets x 104 weeks", 60, partial(sample, 64, 104, 185, 200)),
+    Design("MarketKriging, 300 markets x 26 weeks", 20, partial(sample, 300, 26, 60, 120)),
 ]

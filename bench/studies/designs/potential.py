@@ -37,6 +37,6 @@ def sample(outlets: int, seed: int, **options: Any) -> Outcomes:
 
 
 DESIGNS = [
-    Design("MarketPotential, 75 outlets", 1000, partial(sample, 75)),
-    Design("MarketPotential, 500 outlets, Vecchia", 300, partial(sample, 500, neighbors=20)),
+    Design("MarketPotential, 75 outlets", 600, partial(sample, 75)),
+    Design("MarketPotential, 500 outlets, Vecchia", 200, partial(sample, 500, neighbors=20)),
 ]

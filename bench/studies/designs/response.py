@@ -24,6 +24,6 @@ def sample(markets: int, weeks: int, seed: int) -> Outcomes:
 
 
 DESIGNS = [
-    Design("MarketResponse, 64 markets x 4 weeks", 1000, partial(sample, 64, 4)),
-    Design("MarketResponse, 400 markets x 8 weeks", 300, partial(sample, 400, 8)),
+    Design("MarketResponse, 64 markets x 4 weeks", 600, partial(sample, 64, 4)),
+    Design("MarketResponse, 400 markets x 8 weeks", 200, partial(sample, 400, 8)),
 ]

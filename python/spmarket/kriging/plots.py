@@ -160,9 +160,8 @@ def posteriors(result: MarketKrigingResult) -> Figure:
         for end in intervals.loc[name]:
             axes.axvline(end, color=ACCENT, linestyle="--", linewidth=1)
         axes.set_yticks([])
-        axes.locator_params(axis="x", nbins=4)
         axes.spines["left"].set_visible(False)
-        axes.set_title(inert(name), fontsize=8)
+        axes.set_title(inert(name), fontsize=8, y=1)
     figure.suptitle("Posterior distributions; the dashed lines hold 95%")
     return figure
 
@@ -176,7 +175,8 @@ def traces(result: MarketKrigingResult) -> Figure:
         for chain, own in enumerate(values):
             color = MUTED if chain % 2 else ACCENT
             axes.plot(chain * length + shown, own[shown], color=color, linewidth=0.4)
-        axes.set_title(f"{inert(name)}\nR-hat {rhat[name]:.3f}", fontsize=8)
+        axes.set_xticks([])
+        axes.set_title(f"{inert(name)}\nR-hat {rhat[name]:.3f}", fontsize=8, y=1)
     figure.suptitle("The draws, chain after chain")
     return figure
 
@@ -187,6 +187,7 @@ def _panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure
     figure, panels = new_figure(rows, columns, (max(size[0] * columns, 5), size[1] * rows + 0.4))
     for axes in panels:
         axes.tick_params(labelsize=8)
+        axes.locator_params(nbins=3 if columns > 2 else 6)  # ticks are most of the drawing time
     for axes in panels[count:]:
         axes.remove()
     return figure, panels[:count]
