@@ -38,6 +38,26 @@ def test_only_the_lists_of_families_import_a_family():
     assert importers == {"__init__.py", "registry.py", "simulate.py"}
 
 
+def test_a_family_uses_no_other_family_of_the_core():
+    for package in (ROOT / "spcore", ROOT / "python" / "spmarket"):
+        importers = {
+            path.relative_to(package).as_posix()
+            for path in package.rglob("*.py")
+            for name in imports(path)
+            if name.startswith("spcore.")
+            and name.split(".")[1] in FOLDERS - {path.relative_to(package).parts[0]}
+        }
+        assert importers <= {"__init__.py"}
+
+
+@pytest.mark.parametrize("folder", sorted(FOLDERS))
+def test_every_family_has_the_same_files(folder):
+    files = {path.stem for path in (ROOT / "python" / "spmarket" / folder).glob("*.py")}
+    assert {"intake", "model", "prediction", "result", "plots", "simulate"} <= files
+    assert (ROOT / "docs" / f"{folder}.md").exists()
+    assert (ROOT / "bench" / "studies" / "designs" / f"{folder}.py").exists()
+
+
 def test_kernels_know_nothing_of_python():
     sources = list((ROOT / "csrc" / "kernels").rglob("*.[ch]pp"))
     includes = [

@@ -19,8 +19,7 @@ def residual_map(result: SpatialErrorResult) -> Figure:
 def moran_plot(result: SpatialErrorResult) -> Figure:
     figure, panels = new_figure(1, 2, (9.0, 4.2))
     weights = result._units.weights
-    errors = result._errors
-    series = {"Residuals": errors, "After the spatial filter": result._filter(weights) @ errors}
+    series = {"Residuals": result._errors, "After the spatial filter": result._shocks}
     for axes, (title, values) in zip(panels, series.items(), strict=True):
         moran_scatter(axes, values, weights.matrix @ values, "own value")
         axes.set_title(title)

@@ -42,6 +42,8 @@ def test_version_1_opens_whole_and_predicts_as_it_did(family, tmp_path):
     expected = json.loads((FIXTURES / "v1" / f"{family}.json").read_text())
     assert result.params.to_dict() == expected["params"]
     np.testing.assert_allclose(result.predict(expected["new"]), expected["predictions"], rtol=1e-7)
+    assert len(result.residuals) == result.nobs
+    assert 0 <= result.moran().p <= 1
     result.report(tmp_path / "report.html")
     assert result.formula in (tmp_path / "report.html").read_text("utf-8")
 

@@ -181,7 +181,7 @@ def test_simulated_parameters_are_recovered(model_of, method, monkeypatch):
 
 
 def test_a_search_by_the_series_needs_few_runs_of_it(model_of, monkeypatch):
-    """A kink in the guessed determinants once made a false peak, and this took 2,740 runs."""
+    """A kink in the guessed determinants would make a false peak, and cost thousands."""
     runs, sample = [], logdet.sample_series
     monkeypatch.setattr(logdet, "sample_series", lambda *a, **k: runs.append(1) or sample(*a, **k))
     params = {"lambda": 0.85, "customer_weight": 0.7, "neighbors": 6, "decay": 0.9}
