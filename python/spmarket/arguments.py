@@ -40,6 +40,6 @@ def missing_share(value: Any) -> float:
 
 
 def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, Integral | np.bool_) or value not in (0, 1):
+    if not isinstance(value, Real | np.bool_) or value not in (0, 1):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)

@@ -19,6 +19,8 @@ from spmarket.results.profile import GaussianProfile
 
 # Under "auto", the cost of one exact value up to which it serves a whole search, and a last fit.
 _EXACT_SEARCH, _EXACT_FINISH = 0.4, 4.0
+# The eigenvalues of this many stores cost about as much as the first.
+_FEW_STORES = 600
 
 # What each kind of dependence holds.
 IMPLIED: dict[str, dict[str, float]] = {
@@ -62,6 +64,8 @@ class Problem:
     @property
     def is_cheap(self) -> bool:
         """Whether exact values are quick enough to take many of them."""
+        if not self.uses_customers:
+            return self.market.stores <= _FEW_STORES
         return exact_seconds(self.market, self.strength.w != 1) <= _EXACT_SEARCH
 
     def is_exact(self, budget: float = _EXACT_FINISH) -> bool:

@@ -6,6 +6,7 @@ So it is tabulated. lambda and w get profile intervals, and the coefficients a m
 """
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
@@ -19,15 +20,19 @@ from spmarket.results.intervals import Intervals
 
 # 1 - y is the square of these, which crowds the table where y is near 1.
 _ROOTS = np.linspace(1, 0, 201)[:-1]
-# a is tabulated over this many standard errors on either side.
-_SIDE, _CUSTOMER_STEPS = 6.0, 97
+# a is tabulated over this many standard errors on either side. The regression is smooth in it, and
+# is solved at a few values only.
+_SIDE, _CUSTOMER_STEPS, _CUSTOMER_NODES = 6.0, 97, 9
+_MOST_TERMS = 100
 
 
-def suits(problem: Problem, estimates: Estimates) -> bool:
-    """Whether y is free, has an effect, and can be tabulated at the cost of a quick fit."""
-    strength = problem.strength
-    free = strength.lam is None and strength.w in (None, 0)
-    return free and problem.is_cheap and (strength.w == 0 or estimates["lambda"] > 0)
+def has_free_stores(problem: Problem) -> bool:
+    """Whether y is estimated freely."""
+    return problem.strength.lam is None and problem.strength.w in (None, 0)
+
+
+def is_affordable(problem: Problem) -> bool:
+    return problem.is_cheap and len(problem.names) <= _MOST_TERMS
 
 
 class RestrictedIntervals(Intervals):
@@ -42,10 +47,13 @@ class RestrictedIntervals(Intervals):
         super().__init__(estimates)
         self._solution = solution = solve(problem)
         customers = np.zeros(1) if problem.strength.w == 0 else self._customer_axis()
-        self._lam, self._w = split_strength(
-            *np.meshgrid(customers, -2 * np.log(_ROOTS), indexing="ij")
-        )
-        table = np.array([self._loglik(*row) for row in zip(self._lam, self._w, strict=True)])
+        stores = -2 * np.log(_ROOTS)
+        self._lam, self._w = split_strength(*np.meshgrid(customers, stores, indexing="ij"))
+        nodes = np.linspace(customers[0], customers[-1], min(_CUSTOMER_NODES, len(customers)))
+        table = np.array([self._fit_part(*split_strength(0 * stores + at, stores)) for at in nodes])
+        if len(nodes) > 1:
+            table = make_interp_spline(nodes, table, 5)(customers)
+        table += [solution.best.fit.surface(*row) for row in zip(self._lam, self._w, strict=True)]
         self._deviance = 2 * (table.max() - table)
         self._strengths = {
             estimates.names.index(name): values
@@ -89,22 +97,23 @@ class RestrictedIntervals(Intervals):
         fit, step = self._solution.best.fit, 0.02
         centre, stores = fit.point
         near = max(centre, step) + step * np.array([-1.0, 0.0, 1.0])
-        bend = -self._loglik(*split_strength(near, np.full(3, stores))) @ [1, -2, 1] / step**2
+        lam, w = split_strength(near, np.full(3, stores))
+        bend = -(fit.surface(lam, w) + self._fit_part(lam, w)) @ [1, -2, 1] / step**2
         reach = _SIDE / np.sqrt(max(bend, 1.0))
         ends = np.clip([centre - reach, centre + reach], 0, REACH)
         for node in np.linspace(*ends, 5):
             fit.surface.improve(float(-np.expm1(-node)), 1.0)
         return np.linspace(*ends, _CUSTOMER_STEPS)
 
-    def _loglik(self, lam: Floats, w: Floats) -> Floats:
-        """With the coefficients integrated out, and sigma at its best."""
+    def _fit_part(self, lam: Floats, w: Floats) -> Floats:
+        """The restricted log-likelihood less its determinant, with sigma at its best."""
         profile, fit = self._solution.profile, self._solution.best.fit
         root = np.linalg.cholesky(combine_gram(fit.blocks, filter_terms(lam, w)))
         pivots = np.einsum("...ii->...i", root)
         sse = (pivots[:, -1] * profile.regression.triangle[-1, -1]) ** 2
-        freedom, logdet = profile.rows - len(profile.names), fit.surface(lam, w)
+        freedom = profile.rows - len(profile.names)
         scale = sse / profile.fixed_sigma**2 if profile.fixed_sigma else freedom * np.log(sse)
-        return logdet - np.log(pivots[:, :-1]).sum(axis=1) - scale / 2
+        return -np.log(pivots[:, :-1]).sum(axis=1) - scale / 2
 
 
 def _coefficients(solution: Solution, lam: Floats, w: Floats) -> tuple[Floats, Floats]:

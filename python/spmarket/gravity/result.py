@@ -184,7 +184,9 @@ class GravityResult(Result):
 
     def _corrected_intervals(self) -> Intervals | None:
         problem = replace(self._problem("neighbors", "decay"), logdet="exact")
-        if not intervals.suits(problem, self._estimates):
+        if not intervals.has_free_stores(problem):
+            return Intervals(self._estimates)
+        if not intervals.is_affordable(problem):
             return None
         return intervals.RestrictedIntervals(self._estimates, problem)
 

@@ -29,9 +29,11 @@ def term_columns(term: Any) -> tuple[str, ...]:
     return columns_of([tree for factor in term.factors if (tree := factor_tree(factor))])
 
 
-def find_terms(design: Design, wanted: tuple[str, ...], argument: str) -> tuple[str, ...]:
+def find_terms(
+    design: Design, wanted: tuple[str, ...], argument: str, *, jointly: bool = True
+) -> tuple[str, ...]:
     """The columns of X for each name: a term, one of its columns, or else a column of the table,
-    which stands for the terms that use no column but those named."""
+    which stands for the terms that use it alone or, if `jointly`, with others so named."""
     if not wanted:
         return ()
     keys, used, found = {spelling(name) for name in wanted}, set(), []
@@ -39,9 +41,10 @@ def find_terms(design: Design, wanted: tuple[str, ...], argument: str) -> tuple[
     loose = keys - {spelling(term) for term in terms}
     for term, places in terms.items():
         sources = {spelling(name) for name in term_columns(term)}
+        by_column = sources <= loose and (jointly or len(sources) == 1)
         for place in places:
             names = term, design.names[place], design.spec.column_names[place]
-            hits = (keys & set(map(spelling, names))) | (sources if sources <= loose else set())
+            hits = (keys & set(map(spelling, names))) | (sources if by_column else set())
             if hits:
                 used |= hits
                 found.append(design.names[place])

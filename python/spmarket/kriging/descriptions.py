@@ -10,10 +10,10 @@ from spcore.arrays import Floats, Ints
 from spcore.kriging.covariance import TABLE_REACH
 from spcore.kriging.field import Field
 from spcore.kriging.series import GappedPanel, fit_markets, lag_correlation
-from spmarket.kriging.estimation import Posterior, State, make_layout
 from spmarket.kriging.panel import SHOCK, Grid, shock_field
 from spmarket.kriging.prediction import state_residuals
 from spmarket.kriging.priors import read_theta, rho_name, theta_names
+from spmarket.kriging.sampling import Posterior, State, make_layout
 from spmarket.space.moran import Moran, moran_test
 from spmarket.space.weights import Weights
 

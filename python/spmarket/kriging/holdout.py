@@ -17,10 +17,10 @@ from spcore.kriging.sampler import Plan
 from spcore.kriging.series import GappedPanel, fit_markets
 from spmarket.arguments import positive_number, whole_number
 from spmarket.exceptions import InputError, check_choice
-from spmarket.kriging.estimation import draw_posterior, make_layout
 from spmarket.kriging.intake import LEAST_MARKETS
 from spmarket.kriging.panel import INTERCEPT, SHOCK, Grid, shock_field
 from spmarket.kriging.priors import assemble_priors, herfindahl, read_theta, rho_name, theta_names
+from spmarket.kriging.sampling import draw_posterior, make_layout
 from spmarket.parameters import Parameter
 from spmarket.runtime import limit_threads, progress_bar, run_tasks
 

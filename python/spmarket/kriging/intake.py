@@ -73,7 +73,7 @@ def take_panel(
             f"No row can be used in market {listing(ids.labels.delete(used))}: predict it as a new "
             "market."
         )
-    control_names = find_terms(design, read_names(controls, "controls"), "controls")
+    control_names = find_terms(design, read_names(controls, "controls"), "controls", jointly=False)
     terms = [name for name in design.names[1:] if name not in control_names]
     codes = np.full(len(ids.labels) + 1, -1)
     codes[used] = np.arange(len(used))

@@ -20,12 +20,12 @@ from spmarket.exceptions import (
 )
 from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table
-from spmarket.kriging.estimation import Posterior, count_states, draw_posterior, make_layout
 from spmarket.kriging.intake import take_panel
 from spmarket.kriging.panel import SHOCK, Grid
 from spmarket.kriging.priors import assemble_priors, list_parameters, read_priors, read_theta
 from spmarket.kriging.result import MarketKrigingResult
 from spmarket.kriging.retailers import Retailers
+from spmarket.kriging.sampling import Posterior, count_states, draw_posterior, make_layout
 from spmarket.model import Model
 from spmarket.parameters import read_values
 from spmarket.remarks import Remarks

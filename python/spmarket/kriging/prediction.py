@@ -15,10 +15,10 @@ from spcore.kriging.prediction import (
     leave_one_out,
     series_moments,
 )
-from spmarket.kriging.estimation import Posterior, State, make_layout
 from spmarket.kriging.panel import SHOCK, Grid, shock_field
 from spmarket.kriging.priors import read_theta, rho_name
 from spmarket.kriging.requests import Places
+from spmarket.kriging.sampling import Posterior, State, make_layout
 from spmarket.runtime import limit_threads, progress_bar
 
 STATES = 200

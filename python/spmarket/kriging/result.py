@@ -15,12 +15,12 @@ from spmarket.exceptions import InputError, SpmarketError
 from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.table import as_table, get_column
 from spmarket.kriging import descriptions
-from spmarket.kriging.estimation import Posterior, has_low_rank
 from spmarket.kriging.holdout import Study, draw_holdouts, run_study
 from spmarket.kriging.panel import INTERCEPT, Grid, Panel, shock_field
 from spmarket.kriging.prediction import Cells, predict_cells, predict_field
 from spmarket.kriging.priors import assemble_priors, rho_name, theta_names
 from spmarket.kriging.requests import Places, read_places, read_regressors
+from spmarket.kriging.sampling import Posterior, has_low_rank
 from spmarket.parameters import read_values
 from spmarket.results.finding import describe_effects
 from spmarket.results.prediction import inverse_link, normal_quantile, prediction_frame

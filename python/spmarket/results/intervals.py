@@ -56,14 +56,16 @@ class Intervals:
         return np.array([parameter.moved(value, move) for parameter, value, move in rows])
 
 
+class UncorrectedIntervals(Intervals):
+    notes = ("Intervals are Wald's: the correction for small samples was too costly, or failed.",)
+
+
 class CorrectedIntervals(Intervals):
     """`information` gives C^-1 for the `means`, at the values of all parameters.
 
     `relinked` replaces the parameter of its name. It is the strength of the dependence, with a link
     on which an estimate that is too low does not get a shorter interval for it.
     """
-
-    notes = ("Intervals and p-values are corrected for the size of the sample.",)
 
     def __init__(
         self,
@@ -92,6 +94,7 @@ class CorrectedIntervals(Intervals):
         shift, each = cov @ slopes[:, -1] / 2, slopes[:, :-1]
         shift /= max(np.abs(shift / self._scale[theta]).max() / _MOST_SHIFT, 1.0)
         unsure = np.einsum("ij,ij->j", each, cov @ each)
+        self.notes = ("Intervals and p-values are corrected for the size of the sample.",)
         self._shift[theta] = shift
         self._scale[own] *= np.exp(np.clip(shift @ each, 0.0, np.log(_MOST_INFLATION)) / 2)
         self._freedom[own] = np.maximum(2 / np.maximum(unsure, 1e-12), _LEAST_FREEDOM)

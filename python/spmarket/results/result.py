@@ -14,11 +14,11 @@ from numpy.linalg import LinAlgError
 
 from spcore.arrays import Floats
 from spmarket.arguments import fraction
-from spmarket.exceptions import check_choice
+from spmarket.exceptions import InputError, check_choice
 from spmarket.intake.coordinates import Coordinates
 from spmarket.intake.design import Design
 from spmarket.results.estimates import Estimates
-from spmarket.results.intervals import Intervals
+from spmarket.results.intervals import Intervals, UncorrectedIntervals
 from spmarket.results.summary import Summary, summarize
 from spmarket.runtime import limit_threads
 from spmarket.space.moran import Moran
@@ -163,16 +163,17 @@ class Result:
         raise NotImplementedError
 
     def _corrected_intervals(self) -> Intervals | None:
-        """For a family whose Wald intervals are too short in small samples."""
-        return None
+        """A family whose Wald intervals are too short in small samples overrides this. None means
+        that the fit is too large to correct."""
+        return Intervals(self._estimates)
 
     @cached_property
     def _intervals(self) -> Intervals:
         """Found on first use, since a batch has no need of them."""
-        with limit_threads(None, blas=1), suppress(LinAlgError):
+        with limit_threads(None, blas=1), suppress(LinAlgError, InputError):
             if corrected := self._corrected_intervals():
                 return corrected
-        return Intervals(self._estimates)
+        return UncorrectedIntervals(self._estimates)
 
     @property
     def _all_notes(self) -> tuple[str, ...]:

@@ -237,3 +237,11 @@ class TestRetailers:
         planar = spm.Retailers(chains.assign(x=chains["market"], y=0), coords=("x", "y"))
         with pytest.raises(spm.InputError, match="the same kind"):
             build(retailers=planar)
+
+
+def test_a_column_named_as_a_control_stands_only_for_the_terms_that_use_it_alone():
+    table = spm.simulate.market_kriging(markets=8, periods=6, retailers=0)
+    table[["heat", "rain"]] = np.random.default_rng(0).uniform(1, 2, (len(table), 2))
+    formula = "log(sales) ~ log(price) + log(heat) * log(rain)"
+    model = spm.MarketKriging(formula, table, **table.attrs["arguments"], controls=["heat", "rain"])
+    assert model._grid.panel.controls == ("log(heat)", "log(rain)")

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 import spmarket as spm
 from dense import kriging as dense
-from spmarket.kriging import estimation, holdout, prediction
+from spmarket.kriging import holdout, prediction, sampling
 from spmarket.kriging.priors import read_theta
 from spmarket.space.geometry import centre, project
 
@@ -24,7 +24,7 @@ def true_covariances(result, table, values):
 
 @pytest.fixture(params=[False, True], ids=["dense", "low rank"])
 def path(request, monkeypatch):
-    monkeypatch.setattr(estimation, "has_low_rank", lambda *_: request.param)
+    monkeypatch.setattr(sampling, "has_low_rank", lambda *_: request.param)
 
 
 def test_one_state_predicts_new_markets_by_equations_10_to_13(
@@ -224,7 +224,7 @@ class TestHoldout:
             "average_price": a[rest].mean() + b[rest].mean() * x[held],
         }
         for low_rank in (False, True):
-            model = holdout.Kriger(grid, estimation.make_layout(grid, low_rank), values)
+            model = holdout.Kriger(grid, sampling.make_layout(grid, low_rank), values)
             found = dict(zip(holdout.PREDICTORS, holdout._predict(3 * [model], held), strict=True))
             for name, predictions in expected.items():
                 assert_allclose(found[name], predictions, atol=1e-5, err_msg=name)
@@ -236,7 +236,7 @@ class TestHoldout:
             grid = rich._grid.take(np.arange(12))
             grid.response[held] += shift * np.arange(10)
             study = holdout.Study(grid, False, {}, True, {}, rich._estimates.parameters, {}, 0)
-            layout = estimation.make_layout(grid, False)
+            layout = sampling.make_layout(grid, False)
             models = [holdout.Kriger(grid, layout, v) for v in holdout._refit(study, held, 0)]
             predictions.append(holdout._predict(models, held))
         for first, second in zip(*predictions, strict=True):

@@ -1,5 +1,7 @@
 """The small-sample intervals, against exact theory and dense algebra."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import optimize, stats
 import spmarket as spm
 from dense import gravity, potential, response
 from spcore.response.likelihood import Evaluation
+from spmarket.gravity import intervals
 from spmarket.parameters import Parameter, scale_parameter
 from spmarket.results.estimates import Estimates
 from spmarket.results.intervals import CorrectedIntervals
@@ -145,3 +148,24 @@ def test_intervals_nest_hold_their_estimates_and_agree_with_p_values(model, tabl
     name = frame["p_value"][frame.index.intersection(result._design.names)].idxmax()
     ends = result.conf_int(1 - frame["p_value"][name]).loc[name]
     assert ends.abs().min() == pytest.approx(0, abs=1e-4 * frame["std_error"][name])
+
+
+def test_a_lambda_of_zero_leaves_the_stores_as_uncertain_as_before():
+    for seed in range(20):
+        table = spm.simulate.gravity(zones=60, stores=4, params={"lambda": 0}, seed=seed)
+        with warnings.catch_warnings(action="ignore", category=spm.IdentificationWarning):
+            both = fit(spm.Gravity, table, HELD)
+        if both.params["lambda"] == 0:
+            break
+    stores = fit(spm.Gravity, table, dependence="stores")
+    assert both.params["lambda"] == stores.params["lambda"] == 0
+    pd.testing.assert_frame_equal(both.conf_int()[:4], stores.conf_int()[:4], rtol=0.05)
+    assert both.conf_int().loc["lambda", "upper"] > 0.5
+
+
+def test_the_summary_says_when_a_fit_was_too_large_to_correct(monkeypatch):
+    monkeypatch.setattr(intervals, "_MOST_TERMS", 3)
+    result = fit(spm.Gravity, spm.simulate.gravity(zones=60), HELD)
+    assert "Intervals are Wald's" in result.summary()
+    lower, upper = result.conf_int().loc["Intercept"]
+    assert upper - lower == pytest.approx(2 * 1.959964 * result.std_errors["Intercept"])
