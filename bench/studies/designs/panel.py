@@ -35,7 +35,7 @@ of_stores = partial(sample, spm.StorePanel, spm.simulate.store_panel)
 
 DESIGNS = [
     Design("SpatialPanel, 50 units", 300, partial(of_units, units=50)),
-    Design("SpatialPanel, 500 units", 200, partial(of_units, units=500)),
+    Design("SpatialPanel, 500 units", 800, partial(of_units, units=500)),
     Design("StorePanel, 25 stores", 300, partial(of_stores, stores=30, zones=15)),
-    Design("StorePanel, 100 stores", 200, partial(of_stores, stores=105, zones=15)),
+    Design("StorePanel, 100 stores", 800, partial(of_stores, stores=105, zones=15)),
 ]
