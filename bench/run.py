@@ -142,7 +142,8 @@ def run_case(name: str, options: argparse.Namespace, machine: Runs) -> tuple[Run
     for ratio in case.ratios:
         report_ratio(runs, ratio, judge=not options.small)
     report_backends(runs, judge=not options.small)
-    report_rates(runs, machine, case.one_thread)
+    if not options.small:
+        report_rates(runs, machine, case.one_thread)
     verdicts = [report_agreement(runs, check) for check in case.agreements]
     return runs, all(verdicts)
 

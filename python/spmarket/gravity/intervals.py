@@ -99,11 +99,11 @@ class RestrictedIntervals(Intervals):
         near = max(centre, step) + step * np.array([-1.0, 0.0, 1.0])
         lam, w = split_strength(near, np.full(3, stores))
         bend = -(fit.surface(lam, w) + self._fit_part(lam, w)) @ [1, -2, 1] / step**2
-        reach = _SIDE / np.sqrt(max(bend, 1.0))
-        ends = np.clip([centre - reach, centre + reach], 0, REACH)
-        for node in np.linspace(*ends, 5):
+        reach = _SIDE / max(float(bend), 1.0) ** 0.5
+        low, high = max(centre - reach, 0.0), min(centre + reach, REACH)
+        for node in np.linspace(low, high, 5):
             fit.surface.improve(float(-np.expm1(-node)), 1.0)
-        return np.linspace(*ends, _CUSTOMER_STEPS)
+        return np.linspace(low, high, _CUSTOMER_STEPS)
 
     def _fit_part(self, lam: Floats, w: Floats) -> Floats:
         """The restricted log-likelihood less its determinant, with sigma at its best."""
