@@ -11,7 +11,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile
 # Modules are compiled on first use instead, so that must be allowed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test sanitize lint bench bench-small calibrate check-install install clean
+.PHONY: demo test sanitize lint lint-python lint-cxx bench bench-small calibrate check-install install clean
 .SECONDARY:
 
 demo: install
@@ -29,10 +29,14 @@ sanitize: install $(VENV)/.extra-test
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		$(BIN)/python -P -m pytest --capture=sys $(or $(ARGS),tests/core)
 
-lint: install $(VENV)/.extra-lint
+lint: lint-python lint-cxx
+
+lint-python: install $(VENV)/.extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+lint-cxx: $(VENV)/.extra-lint
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 	printf '%s\n' $(filter %.cpp,$(CXX_SOURCES)) | xargs -n 1 \
 		$(CXX) -std=c++17 -fsyntax-only -fopenmp-simd -fvisibility=hidden -Wall -Wextra -Wpedantic -Wshadow=local -Werror -Icsrc \
@@ -68,12 +72,13 @@ requirements = $(BIN)/python -c "import tomllib; \
 	print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$(1)'], sep='\n')" \
 	> $@.txt && $(PIP) --requirement $@.txt
 
-$(VENV)/.extra-%: pyproject.toml | $(VENV)/.built
+$(VENV)/.extra-%: pyproject.toml | $(BIN)/python
 	@$(call requirements,$*)
 	@touch $@
 
+# scikit-sparse only passes calls on to CHOLMOD, so it is not worth optimising hard.
 $(VENV)/.cholmod: pyproject.toml | $(VENV)/.built
-	@export SUITESPARSE_INCLUDE_DIR=$(dir $(CHOLMOD_HEADER)); $(call requirements,cholmod) \
+	@export SUITESPARSE_INCLUDE_DIR=$(dir $(CHOLMOD_HEADER)) CFLAGS="-O1 -g0"; $(call requirements,cholmod) \
 		|| echo "scikit-sparse did not build; SciPy's SuperLU will serve."
 	@touch $@
 
