@@ -155,7 +155,9 @@ def main() -> int:
     parser.add_argument("--no-peers", action="store_true", help="time spmarket alone")
     parser.add_argument("--skip", action="append", default=[], help="leave out this contender")
     parser.add_argument("--backend", choices=["cholmod", "superlu"], help="only this back end")
-    parser.add_argument("--json", type=Path, help="also write the measurements here")
+    parser.add_argument(
+        "--json", type=Path, help="keep the measurements here, beside other cases' from before"
+    )
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
@@ -175,6 +177,10 @@ def main() -> int:
     if any(name.startswith("kernel") for name in names):
         names = ["machine", *(name for name in names if name != "machine")]
     results: dict[str, Runs] = {}
+    if options.json and options.json.exists():
+        results = {
+            n: runs for n, runs in json.loads(options.json.read_text()).items() if n in CASES
+        }
     agreed = True
     for name in names:
         results[name], fine = run_case(name, options, results.get("machine", {}))

@@ -212,11 +212,15 @@ class _SuperLUFactor(Factor):
         else:
             self._order, source = known
             matrix = with_values(source, values[source.data]).T
+        # Contiguity weights have small supernodes, for which SuperLU's usual panels are too wide.
+        width = 4 if pattern.nnz < 10 * owner.size else None
         try:
             self._lu = splu(
                 matrix,
                 permc_spec="MMD_AT_PLUS_A" if known is None else "NATURAL",
                 diag_pivot_thresh=0.0,
+                relax=width,
+                panel_size=width,
                 options={"SymmetricMode": True},
             )
         except RuntimeError:

@@ -82,9 +82,20 @@ def default_tolerance(rows: int) -> float:
     return max(5e-4 * float(np.sqrt(rows)), 0.005)
 
 
+def draw_probes(operator: Operator, seed: int) -> NDArray[np.float32]:
+    """Random signs, rows x probes, centred on each closed class."""
+    shape = len(operator.store), _series.PROBES // 8
+    signs = np.random.default_rng(seed).integers(0, 256, shape, np.uint8)
+    probes = np.unpackbits(signs[operator.probe_order], axis=1).astype(np.float32)
+    probes *= 2
+    probes -= 1
+    _centre(probes, operator.closed)
+    return probes
+
+
 def sample_series(
     operator: Operator,
-    seed: int,
+    probes: NDArray[np.float32],
     *,
     lam: float = 0.0,
     tolerance: float = np.inf,
@@ -97,11 +108,6 @@ def sample_series(
     k >= 2j, |tr (PD)^k| <= sum |mu|^2j <= |(PD)^j|_F^2 (Weyl), and the probes measure that norm.
     """
     rows = len(operator.store)
-    signs = np.random.default_rng(seed).integers(0, 256, (rows, _series.PROBES // 8), np.uint8)
-    probes = np.unpackbits(signs[operator.probe_order], axis=1).astype(np.float32)
-    probes *= 2
-    probes -= 1
-    _centre(probes, operator.closed)
     x, blocks, norms = probes.copy(), [], {0: float(rows)}
     terms, tail_size = 0, float(rows)
     while terms < MOST_TERMS:
@@ -127,11 +133,10 @@ def sample_series(
     )
 
 
-def matrix_operator(matrix: sparse.csr_array, order: Ints | None = None) -> Operator:
-    """A non-negative matrix whose rows sum to one or less, to be multiplied in `order`."""
+def matrix_operator(matrix: sparse.csr_array, probe_order: Ints | None = None) -> Operator:
+    """A non-negative matrix whose rows sum to one or less."""
     size = matrix.shape[0]
-    order = np.arange(size) if order is None else order
-    inside, component = within_components(sparse.csr_array(matrix[order][:, order]))
+    inside, component = within_components(matrix)
     leaks = np.bincount(component, np.abs(1 - inside.sum(axis=1)) > 1e-12) > 0
     members = sparse.csr_array((np.ones(size), (component, np.arange(size))))
     return Operator(
@@ -142,7 +147,7 @@ def matrix_operator(matrix: sparse.csr_array, order: Ints | None = None) -> Oper
         sparse.csr_array((1, 1)),
         members[np.flatnonzero(~leaks)],
         (float(inside.diagonal().sum()), float(inside.multiply(inside.T).sum())),
-        order,
+        np.arange(size) if probe_order is None else probe_order,
     )
 
 
@@ -170,9 +175,9 @@ def series_logdet(
     if not tolerance > 0:
         raise ValueError("tolerance must be above zero")
     largest = float(np.abs(values).max())
-    series = sample_series(
-        matrix_operator(matrix), seed, lam=largest, tolerance=tolerance, threads=threads
-    )
+    operator = matrix_operator(matrix)
+    probes = draw_probes(operator, seed)
+    series = sample_series(operator, probes, lam=largest, tolerance=tolerance, threads=threads)
     return [series.estimate(float(value)) for value in values]
 
 

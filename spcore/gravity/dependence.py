@@ -29,15 +29,20 @@ class Market:
 
     `zone_points` (zones x 2 or 3) locate the zones; `store_graph` is G, whose rows sum to one
     (a lone store's is empty).
+
+    The zones are numbered again so that neighbours are close in memory, which keeps every sparse
+    product in the cache. Zone z was given as `given_zones[z]`.
     """
 
     def __init__(
         self, zone: ArrayLike, store: ArrayLike, zone_points: ArrayLike, store_graph: Any
     ) -> None:
-        self.zone_points = as_floats(zone_points, "zone_points", None, None)
+        points = as_floats(zone_points, "zone_points", None, None)
+        self.given_zones: Ints = KDTree(points, balanced_tree=False).indices
+        self.zone_points = points[self.given_zones]
         self.store_graph = as_square_csr(store_graph, "store_graph")
         self.zones, self.stores = len(self.zone_points), self.store_graph.shape[0]
-        self.zone = as_indices(zone, "zone", self.zones, None)
+        self.zone = np.argsort(self.given_zones)[as_indices(zone, "zone", self.zones, None)]
         self.rows = len(self.zone)
         self.store = as_indices(store, "store", self.stores, self.rows)
         self.zone_rows = np.bincount(self.zone, minlength=self.zones)
@@ -84,11 +89,6 @@ class Market:
     def store_trace(self) -> float:
         """tr(S^2), which is tr(G^2)."""
         return float(self.store_graph.multiply(self.store_graph.T).sum())
-
-    @cached_property
-    def nearby_order(self) -> Ints:
-        """The zones in an order that keeps neighbours close in memory."""
-        return KDTree(self.zone_points, balanced_tree=False).indices
 
     def store_lag(self, columns: Floats, *, transpose: bool = False) -> Floats:
         """S columns, or S' columns."""

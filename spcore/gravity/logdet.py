@@ -6,9 +6,11 @@ b = lambda (1 - w); a run of the series at w serves every lambda.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from spcore.arrays import Floats
@@ -20,6 +22,7 @@ from spcore.series import (
     Series,
     SeriesEstimate,
     default_tolerance,
+    draw_probes,
     matrix_operator,
     sample_series,
 )
@@ -194,6 +197,7 @@ class SeriesSurface(LogdetSurface):
         self._fixed_weight, self._seed = fixed_weight, seed
         self._tolerance = default_tolerance(dependence.market.rows)
         self.resolution, self._least_gap = self._tolerance, 0.05
+        self._probes: NDArray[np.float32] | None = None
         self._restart()
 
     def _restart(self) -> None:
@@ -257,13 +261,17 @@ class SeriesSurface(LogdetSurface):
     def _sample(self, w: float, lam: float, tolerance: float) -> Series:
         terms = len(self._series[0].traces) if self._series else 0
         operator = self._operator(w)
-        return sample_series(operator, self._seed, lam=lam, tolerance=tolerance, least_terms=terms)
+        if self._probes is None:
+            self._probes = draw_probes(operator, self._seed)
+        return sample_series(
+            operator, self._probes, lam=lam, tolerance=tolerance, least_terms=terms
+        )
 
     def _operator(self, w: float) -> Operator:
         dependence, market = self.dependence, self.dependence.market
         if self._fixed_weight == 1:
             # Contrasts within zones are exact, and C may fall into many closed classes.
-            return matrix_operator(dependence.between_zones, market.nearby_order)
+            return matrix_operator(dependence.between_zones, market.given_zones)
         # The store graph is connected, which leaves D one closed class.
         whole = self._rows_in_order
         return whole._replace(
@@ -276,14 +284,12 @@ class SeriesSurface(LogdetSurface):
     @cached_property
     def _rows_in_order(self) -> Operator:
         dependence, market = self.dependence, self.dependence.market
-        zones = market.nearby_order
-        rows = np.argsort(np.argsort(zones)[market.zone], kind="stable")
-        weights = dependence.zone_weights[zones][:, zones]
+        rows, weights = np.argsort(market.zone, kind="stable"), copy(dependence.zone_weights)
         weights.indices, weights.indptr = weights.indices.astype(int), weights.indptr.astype(int)
         return Operator(
             weights,
-            dependence.own[zones],
-            np.concatenate([[0], np.cumsum(market.zone_rows[zones])]),
+            dependence.own,
+            np.concatenate([[0], np.cumsum(market.zone_rows)]),
             market.store[rows],
             market.store_weights,
             sparse.csr_array(np.ones((1, market.rows))),

@@ -71,7 +71,7 @@ def sampler_bytes(layout: Layout, periods: int, columns: int, chains: int) -> fl
     if layout.low_rank:
         return 8.0 * (panels + chains * (2 * columns + 7) * (retailers + 100) ** 2)
     table = TABLE_PANELS * TABLE_TERMS * n * n / 2 if retailers else 0
-    return 8.0 * (panels + table + chains * (2 * columns**2 + columns + 4) * n * n)
+    return 8.0 * (panels + table + chains * (2 * columns**2 + columns + 7) * n * n)
 
 
 def compile_space(layout: Layout) -> _kriging.Space:

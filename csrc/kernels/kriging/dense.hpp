@@ -1,6 +1,9 @@
 // A field's covariance as an N x N matrix.
 #pragma once
 
+#include <array>
+#include <cmath>
+
 #include "kernels/kriging/cholesky.hpp"
 
 namespace spm::kriging {
@@ -13,12 +16,21 @@ class DenseCovariance {
     void add(const Theta& theta, Cholesky& matrix);
 
   private:
+    // The retailer covariance's lower triangle, by columns.
+    struct Entry {
+        double interaction = std::nan("");
+        Vector packed;
+    };
+
+    const Vector& retailers_at(double interaction);
     void add_retailers(const Theta& theta, Cholesky& matrix);
     void add_distance(const Theta& theta, Cholesky& matrix);
 
     const Blas& blas_;
     const Space& space_;
-    Vector packed_, features_;
+    Vector features_;
+    // The latest first. A sweep comes back to its current values several times.
+    std::array<Entry, 6> recent_;
 };
 
 }  // namespace spm::kriging
