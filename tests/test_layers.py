@@ -19,6 +19,16 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def importers_of_another_family(package, prefix):
+    return {
+        path.relative_to(package).as_posix()
+        for path in package.rglob("*.py")
+        for name in imports(path)
+        if name.startswith(prefix)
+        and name.split(".")[1] in FOLDERS - {path.relative_to(package).parts[0]}
+    }
+
+
 def test_the_core_imports_numpy_and_scipy_only():
     used = {
         name.split(".")[0] for path in (ROOT / "spcore").rglob("*.py") for name in imports(path)
@@ -27,26 +37,13 @@ def test_the_core_imports_numpy_and_scipy_only():
 
 
 def test_only_the_lists_of_families_import_a_family():
-    package = ROOT / "python" / "spmarket"
-    importers = {
-        path.relative_to(package).as_posix()
-        for path in package.rglob("*.py")
-        for name in imports(path)
-        if name.startswith("spmarket.")
-        and name.split(".")[1] in FOLDERS - {path.relative_to(package).parts[0]}
-    }
+    importers = importers_of_another_family(ROOT / "python" / "spmarket", "spmarket.")
     assert importers == {"__init__.py", "registry.py", "simulate.py"}
 
 
 def test_a_family_uses_no_other_family_of_the_core():
     for package in (ROOT / "spcore", ROOT / "python" / "spmarket"):
-        importers = {
-            path.relative_to(package).as_posix()
-            for path in package.rglob("*.py")
-            for name in imports(path)
-            if name.startswith("spcore.")
-            and name.split(".")[1] in FOLDERS - {path.relative_to(package).parts[0]}
-        }
+        importers = importers_of_another_family(package, "spcore.")
         assert importers <= {"__init__.py"}
 
 

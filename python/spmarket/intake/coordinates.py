@@ -109,8 +109,7 @@ class Coordinates:
         if (lost := np.isnan(xy).any(axis=1)).any():
             raise InputError(
                 f"The fit does not know {role} {listing(labels[lost])}. Check the spelling, or "
-                "give "
-                f"a new {role}'s coordinates in {listing(self.columns or ['geometry'])}."
+                f"give a new {role}'s coordinates in {listing(self.columns or ['geometry'])}."
             )
 
     def _read_geometry(self, table: Any) -> Floats:
